@@ -1,0 +1,95 @@
+//! `flagcast serve`: wires a node together, and takes it apart again.
+
+use std::{io, process::ExitCode, sync::Arc, time::Duration};
+
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tracing::{error, info};
+
+use crate::{
+    http::{self, Server},
+    hub::{Hub, Timing},
+    settings::{ServeFlags, Settings},
+    store::{self, Store},
+    tasks::Tasks,
+    telemetry,
+};
+
+/// For deleting the node's consumers. NATS reaps those that are left.
+const TIDYING: Duration = Duration::from_secs(5);
+const HURRIED_TIDYING: Duration = Duration::from_millis(500);
+
+pub fn run(flags: &ServeFlags) -> ExitCode {
+    let settings = match Settings::check(flags) {
+        Ok(settings) => settings,
+        Err(problems) => {
+            eprintln!("flagcast cannot start:");
+            problems.iter().for_each(|problem| eprintln!("  {problem}"));
+            eprintln!("`flagcast serve --help` lists every setting.");
+            return ExitCode::from(2);
+        }
+    };
+    telemetry::start_logging(settings.log_format, settings.log_filter);
+    info!(version = env!("CARGO_PKG_VERSION"), "flagcast is starting");
+
+    // The embedded store reads on blocking threads, and gains nothing from hundreds.
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().max_blocking_threads(8).enable_all().build();
+    let outcome = runtime.map_err(|error| error.to_string()).and_then(|runtime| {
+        let outcome = runtime.block_on(serve(settings.http, settings.store, settings.timing));
+        runtime.shutdown_background();
+        outcome
+    });
+    outcome.map_or_else(
+        |cause| {
+            error!(cause, "flagcast cannot run");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+async fn serve(http: http::Config, store: store::Config, timing: Timing) -> Result<(), String> {
+    let mut signals = Signals::listen().map_err(|error| format!("cannot hear signals: {error}"))?;
+    let mut tasks = Tasks::default();
+    let (store, news) = Store::open(store, &mut tasks).map_err(|error| error.to_string())?;
+    let store = Arc::new(store);
+    let hub = Hub::start(Arc::clone(&store), news, timing, &mut tasks);
+    let server = Server::start(http, Arc::clone(&store), hub, &mut tasks)?;
+
+    let life = async {
+        signals.next().await;
+        info!(streams = server.open_streams(), over = ?timing.drain, "draining; signal again to stop at once");
+        tokio::select! {
+            () = shut_down(&server, &store, timing.drain, TIDYING) => {}
+            () = signals.next() => shut_down(&server, &store, Duration::ZERO, HURRIED_TIDYING).await,
+        }
+        info!("stopped");
+    };
+    tokio::select! {
+        () = life => Ok(()),
+        cause = tasks.first_failure() => Err(cause),
+    }
+}
+
+async fn shut_down(server: &Server, store: &Store, drain: Duration, tidying: Duration) {
+    server.drain(drain).await;
+    server.stop().await;
+    store.close(tidying).await;
+}
+
+/// SIGTERM and Ctrl-C.
+struct Signals([Signal; 2]);
+
+impl Signals {
+    fn listen() -> io::Result<Self> {
+        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
+    }
+
+    async fn next(&mut self) {
+        let [terminate, interrupt] = &mut self.0;
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    }
+}

@@ -1,0 +1,128 @@
+//! An HTTP/1 connection. hyper reads every request. When one is for a stream, we take the socket
+//! back and hand it to a [pool], because only the result of our own write is a receipt.
+
+mod pool;
+mod socket;
+
+use std::{convert::Infallible, future::poll_fn, pin::pin, sync::Arc, task::Poll, time::Duration};
+
+use futures_util::FutureExt;
+use http::{Request, Version};
+use http_body_util::{BodyExt, Full};
+use hyper::{body::Incoming, server::conn::http1::Builder, service::service_fn};
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use pool::Newcomer;
+pub use pool::Pools;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    time::{Instant, sleep_until},
+};
+
+use super::{
+    HEAD_DEADLINE, IDLE_DEADLINE, MAX_HEAD_BYTES, Server, publish,
+    reply::Reply,
+    routes::{self, Decision},
+    subscribe::Admission,
+    transport::Transport,
+};
+
+const LINGER: Duration = Duration::from_secs(2);
+const MOST_BYTES_DISCARDED: u64 = 16 << 20;
+
+/// How the handler tells the connection's loop where things stand.
+enum Phase {
+    /// A request's head is due by then.
+    Reading(Instant),
+    /// The handler has deadlines of its own.
+    Handling,
+    Answered(Instant),
+    Streaming(Admission, Version),
+}
+
+enum Outcome {
+    Closed,
+    TimedOut,
+    Stream,
+}
+
+pub async fn serve(transport: Transport, head_deadline: Instant, server: Arc<Server>) {
+    let activity = transport.activity();
+    let phase = Mutex::new(Phase::Reading(head_deadline));
+    let service = service_fn(|request| {
+        let reply = handle(&server, &phase, request);
+        reply.map(|reply| Ok::<_, Infallible>(reply.map(Full::new))).boxed()
+    });
+    let mut connection = Builder::new()
+        .max_header_size(MAX_HEAD_BYTES)
+        .header_read_timeout(None)
+        // A publisher that shuts its side after the body still wants its answer.
+        .half_close(true)
+        .serve_connection(TokioIo::new(transport), service);
+
+    let mut timer = pin!(sleep_until(head_deadline));
+    let outcome = poll_fn(|cx| {
+        if connection.poll_without_shutdown(cx).is_ready() {
+            return Poll::Ready(Outcome::Closed);
+        }
+        let mut phase = phase.lock();
+        if matches!(*phase, Phase::Answered(_)) && activity.heard_since_write() {
+            *phase = Phase::Reading(Instant::now() + HEAD_DEADLINE);
+        }
+        let deadline = match *phase {
+            // Or an earlier, pipelined response would be cut short.
+            Phase::Streaming(..) if activity.is_flushed() => return Poll::Ready(Outcome::Stream),
+            Phase::Streaming(..) => timer.deadline(),
+            Phase::Handling => return Poll::Pending,
+            Phase::Reading(deadline) => deadline,
+            Phase::Answered(at) => at + IDLE_DEADLINE,
+        };
+        if timer.deadline() != deadline {
+            timer.as_mut().reset(deadline);
+        }
+        timer.as_mut().poll(cx).map(|()| Outcome::TimedOut)
+    })
+    .await;
+
+    let transport = connection.into_parts().io.into_inner();
+    match (outcome, phase.into_inner()) {
+        (Outcome::Stream, Phase::Streaming(admission, version)) => {
+            if let Ok(connection) = transport.detach() {
+                server.pools.adopt(Newcomer {
+                    connection,
+                    admission,
+                    chunked: version != Version::HTTP_10,
+                });
+            }
+        }
+        (Outcome::Closed, _) => Box::pin(linger(transport)).await,
+        _ => {}
+    }
+}
+
+async fn handle(server: &Server, phase: &Mutex<Phase>, request: Request<Incoming>) -> Reply {
+    let (request, body) = request.into_parts();
+    let reply = match routes::decide(server, &request, true) {
+        Decision::Reply(reply) => reply,
+        Decision::Publish(key) => {
+            *phase.lock() = Phase::Handling;
+            Box::pin(publish::finish(server, &key, body.into_data_stream())).await
+        }
+        Decision::Stream(admission) => {
+            *phase.lock() = Phase::Streaming(admission, request.version);
+            std::future::pending().await
+        }
+    };
+    *phase.lock() = Phase::Answered(Instant::now());
+    reply
+}
+
+/// Closing with a request still unread resets the connection, and can destroy our refusal of it
+/// before the client has read that.
+async fn linger(mut transport: Transport) {
+    let discard = async {
+        transport.shutdown().await?;
+        tokio::io::copy(&mut transport.take(MOST_BYTES_DISCARDED), &mut tokio::io::sink()).await
+    };
+    tokio::time::timeout(LINGER, discard).await.ok();
+}

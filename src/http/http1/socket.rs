@@ -1,0 +1,161 @@
+//! The wire of an HTTP/1 stream. What the write system call returns is the receipt.
+
+use std::{
+    io::{self, ErrorKind::WouldBlock, Read, Write},
+    sync::Arc,
+};
+
+use mio::{Interest, Registry, Token};
+
+use crate::{
+    dialect::{Frame, LAST_CHUNK},
+    http::{capacity::StreamTicket, subscribe::STREAM_HEADERS, transport::Detached},
+    hub::{Flow, Seat, Wire},
+};
+
+/// A client has nothing to say on a stream. One that goes on talking is closed.
+const MOST_BYTES_IGNORED: u32 = 64 << 10;
+
+pub struct Socket {
+    connection: Detached,
+    /// The response's head, or the rest of a write. It has no allocation otherwise.
+    unsent: Vec<u8>,
+    registry: Arc<Registry>,
+    token: Token,
+    /// What the pool's poll is to tell us of. `None` if it refused the socket.
+    interest: Option<Interest>,
+    ignored_bytes: u32,
+    chunked: bool,
+    _ticket: StreamTicket,
+}
+
+impl Socket {
+    pub fn new(
+        mut connection: Detached,
+        ticket: StreamTicket,
+        chunked: bool,
+        registry: Arc<Registry>,
+        seat: Seat,
+    ) -> Self {
+        let token = Token(u64::from(seat) as usize);
+        let registered = registry.register(&mut connection.socket, token, Interest::READABLE);
+        let interest = registered.ok().map(|()| Interest::READABLE);
+        Self {
+            connection,
+            unsent: head(chunked),
+            registry,
+            token,
+            interest,
+            ignored_bytes: 0,
+            chunked,
+            _ticket: ticket,
+        }
+    }
+
+    /// The poll has news of this socket: the client spoke or left, or there is room to write.
+    pub fn attend(&mut self) -> Flow {
+        match self.ignore_input() {
+            Err(error) if error.kind() == WouldBlock => self.write(&[]),
+            _ => Flow::Gone,
+        }
+    }
+
+    /// Returns `WouldBlock` if the client is still there.
+    fn ignore_input(&mut self) -> io::Result<()> {
+        let Detached { socket, tls, .. } = &mut self.connection;
+        let mut scratch = [0; 4096];
+        while self.ignored_bytes < MOST_BYTES_IGNORED {
+            let length = match tls {
+                None => socket.read(&mut scratch)?,
+                Some(tls) => {
+                    let length = tls.read_tls(socket)?;
+                    if tls.process_new_packets().map_err(io::Error::other)?.peer_has_closed() {
+                        break;
+                    }
+                    while tls.reader().read(&mut scratch).is_ok_and(|length| length > 0) {}
+                    length
+                }
+            };
+            if length == 0 {
+                break;
+            }
+            self.ignored_bytes += length as u32;
+        }
+        Ok(())
+    }
+
+    fn write(&mut self, bytes: &[u8]) -> Flow {
+        let written = if self.unsent.is_empty() {
+            self.push(bytes)
+        } else {
+            let mut joined = std::mem::take(&mut self.unsent);
+            joined.extend_from_slice(bytes);
+            self.push(&joined)
+        };
+        let (flow, interest) = match written {
+            Ok(()) => (Flow::Written, Interest::READABLE),
+            Err(error) if error.kind() == WouldBlock => {
+                (Flow::Pending, Interest::READABLE | Interest::WRITABLE)
+            }
+            Err(_) => return Flow::Gone,
+        };
+        // A socket that the poll does not watch could be left waiting for ever.
+        if self.interest.replace(interest) != Some(interest)
+            && self.registry.reregister(&mut self.connection.socket, self.token, interest).is_err()
+        {
+            return Flow::Gone;
+        }
+        flow
+    }
+
+    /// Keeps what the operating system does not take, and then returns `WouldBlock`.
+    fn push(&mut self, mut bytes: &[u8]) -> io::Result<()> {
+        let Detached { socket, tls, .. } = &mut self.connection;
+        if let Some(tls) = tls {
+            tls.writer().write_all(bytes)?;
+            while tls.wants_write() {
+                tls.write_tls(socket)?;
+            }
+            return Ok(());
+        }
+        while !bytes.is_empty() {
+            match socket.write(bytes).inspect_err(|_| self.unsent = bytes.to_vec())? {
+                0 => return Err(io::ErrorKind::WriteZero.into()),
+                length => bytes = &bytes[length..],
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Wire for Socket {
+    const WRITES_PER_TURN: usize = 128;
+
+    fn send(&mut self, frame: &Frame) -> Flow {
+        self.write(if self.chunked { frame.chunk() } else { frame.text() })
+    }
+
+    fn finish(&mut self) -> Flow {
+        let flow = self.write(if self.chunked { LAST_CHUNK } else { b"" });
+        let Some(tls) = self.connection.tls.as_mut().filter(|_| flow != Flow::Gone) else {
+            return flow;
+        };
+        tls.send_close_notify();
+        self.write(&[])
+    }
+}
+
+/// With the stream's first line, and room for its first event: all three leave in one write.
+fn head(chunked: bool) -> Vec<u8> {
+    let mut head = Vec::with_capacity(512);
+    head.extend_from_slice(b"HTTP/1.1 200 OK\r\n");
+    let framing = chunked.then_some(("transfer-encoding", "chunked"));
+    for (name, value) in STREAM_HEADERS.into_iter().chain(framing).chain([("connection", "close")])
+    {
+        [name, ": ", value, "\r\n"].iter().for_each(|part| head.extend_from_slice(part.as_bytes()));
+    }
+    head.extend_from_slice(b"\r\n");
+    let opening = Frame::opening();
+    head.extend_from_slice(if chunked { opening.chunk() } else { opening.text() });
+    head
+}

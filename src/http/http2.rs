@@ -1,0 +1,154 @@
+//! An HTTP/2 connection. One task holds all its streams, so a change wakes it once, queues an
+//! event for each, and leaves in a few large writes.
+
+mod exchange;
+mod stream;
+
+use std::{
+    future::poll_fn,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
+use h2::{Reason, RecvStream, server::SendResponse};
+use http::Request;
+use stream::{Chunk, Signals, Stream};
+use tokio::time::{Instant, Sleep, sleep_until, timeout_at};
+
+use super::{
+    IDLE_DEADLINE, MAX_HEAD_BYTES, Server,
+    routes::{self, Decision},
+    subscribe::{Admission, stream_head},
+    transport::Transport,
+};
+use crate::hub::Station;
+
+/// A proxy puts many clients on one connection.
+const MAX_STREAMS: u32 = 10_000;
+/// Requests that are being answered. Each may hold a body.
+const MAX_EXCHANGES: usize = 1024;
+/// Requests that were cancelled before we saw them, as when a proxy loses many clients at once.
+const MAX_EARLY_RESETS: usize = 1024;
+const REQUESTS_PER_TURN: usize = 256;
+/// Between saying goodbye to an idle connection and closing it.
+const GOODBYE: Duration = Duration::from_secs(2);
+
+pub async fn serve(transport: Transport, head_deadline: Instant, server: Arc<Server>) {
+    let signals = Signals::new(transport.activity());
+    let handshake = h2::server::Builder::new()
+        .max_concurrent_streams(MAX_STREAMS)
+        .max_header_list_size(MAX_HEAD_BYTES as u32)
+        .max_pending_accept_reset_streams(MAX_EARLY_RESETS)
+        .handshake(transport);
+    let Ok(Ok(h2)) = Box::pin(timeout_at(head_deadline, handshake)).await else { return };
+    let mut connection = Connection {
+        h2,
+        station: Station::new(&server.hub),
+        signals,
+        exchanges: FuturesUnordered::new(),
+        retire_at: server.hub.connection_age().map(|age| Instant::now() + age),
+        idle_until: Some(head_deadline),
+        said_goodbye: false,
+        timer: Box::pin(sleep_until(head_deadline)),
+        server,
+    };
+    while poll_fn(|cx| connection.turn(cx)).await == Turn::Busy {
+        tokio::task::yield_now().await;
+    }
+}
+
+struct Connection {
+    server: Arc<Server>,
+    h2: h2::server::Connection<Transport, Chunk>,
+    station: Station<Stream>,
+    signals: Arc<Signals>,
+    exchanges: FuturesUnordered<BoxFuture<'static, ()>>,
+    retire_at: Option<Instant>,
+    /// `None` while it has a stream or a request.
+    idle_until: Option<Instant>,
+    said_goodbye: bool,
+    timer: Pin<Box<Sleep>>,
+}
+
+#[derive(PartialEq)]
+enum Turn {
+    Busy,
+    Closed,
+}
+
+impl Connection {
+    /// Whatever is queued in h2 after it was polled wakes this task again.
+    fn turn(&mut self, cx: &mut Context<'_>) -> Poll<Turn> {
+        self.station.work(cx);
+        let mut requests = 0;
+        while requests < REQUESTS_PER_TURN {
+            match self.h2.poll_accept(cx) {
+                Poll::Ready(Some(Ok((request, respond)))) => self.answer(request, respond),
+                Poll::Ready(_) => return Poll::Ready(Turn::Closed),
+                Poll::Pending => break,
+            }
+            requests += 1;
+        }
+        while let Poll::Ready(Some(())) = self.exchanges.poll_next_unpin(cx) {}
+        self.signals.pass_on(&mut self.station, cx);
+
+        if self.is_overdue(cx) {
+            Poll::Ready(Turn::Closed)
+        } else if self.station.rest(cx) && requests < REQUESTS_PER_TURN {
+            Poll::Pending
+        } else {
+            Poll::Ready(Turn::Busy)
+        }
+    }
+
+    fn answer(&mut self, request: Request<RecvStream>, mut respond: SendResponse<Chunk>) {
+        self.idle_until = None;
+        let (request, body) = request.into_parts();
+        let server = Arc::clone(&self.server);
+        let head_only = request.method == http::Method::HEAD;
+        match routes::decide(&server, &request, self.station.is_empty()) {
+            Decision::Stream(Admission { subscription, ticket }) => {
+                if let Ok(send) = respond.send_response(stream_head(), false) {
+                    self.station
+                        .join(subscription, |seat| Stream::new(send, seat, &self.signals, ticket));
+                }
+            }
+            _ if self.exchanges.len() >= MAX_EXCHANGES => {
+                respond.send_reset(Reason::REFUSED_STREAM)
+            }
+            Decision::Reply(reply) => {
+                self.exchanges.push(exchange::reply(server, respond, reply, head_only).boxed())
+            }
+            Decision::Publish(key) => {
+                self.exchanges.push(exchange::publish(server, respond, key, body).boxed())
+            }
+        }
+    }
+
+    /// Says goodbye to a connection that is old or idle. Its open streams go on.
+    fn is_overdue(&mut self, cx: &mut Context<'_>) -> bool {
+        let is_idle = self.station.is_empty() && self.exchanges.is_empty();
+        self.idle_until =
+            is_idle.then(|| self.idle_until.unwrap_or_else(|| Instant::now() + IDLE_DEADLINE));
+        loop {
+            let deadline = self.idle_until.into_iter().chain(self.retire_at).min();
+            let Some(deadline) = deadline else { return false };
+            if self.timer.deadline() != deadline {
+                self.timer.as_mut().reset(deadline);
+            }
+            if self.timer.as_mut().poll(cx).is_pending() {
+                return false;
+            }
+            if std::mem::replace(&mut self.said_goodbye, true) {
+                return true;
+            }
+            self.h2.graceful_shutdown();
+            cx.waker().wake_by_ref();
+            self.retire_at = None;
+            self.idle_until = is_idle.then(|| Instant::now() + GOODBYE);
+        }
+    }
+}

@@ -1,0 +1,45 @@
+//! Every response that is not a stream.
+
+use bytes::Bytes;
+use http::{HeaderName, HeaderValue, Response, StatusCode, header};
+use serde_json::json;
+
+pub type Reply = Response<Bytes>;
+
+pub fn empty(status: StatusCode) -> Reply {
+    let mut reply = Reply::default();
+    *reply.status_mut() = status;
+    reply.with(header::ACCESS_CONTROL_ALLOW_ORIGIN, "*").with(header::CACHE_CONTROL, "no-store")
+}
+
+pub fn text(status: StatusCode, content_type: &'static str, body: String) -> Reply {
+    empty(status).with(header::CONTENT_TYPE, content_type).map(|_| body.into())
+}
+
+pub fn json(status: StatusCode, body: impl ToString) -> Reply {
+    text(status, "application/json", body.to_string() + "\n")
+        .with(header::X_CONTENT_TYPE_OPTIONS, "nosniff")
+}
+
+/// `code` is for programs, and never changes. `detail` tells a person what to change.
+pub fn error(status: StatusCode, code: &str, detail: impl ToString) -> Reply {
+    json(status, json!({ "error": code, "detail": detail.to_string() }))
+}
+
+/// Each caller is told another time, so that those refused together don't return together.
+pub fn unavailable(code: &str, detail: impl ToString) -> Reply {
+    let mut reply = error(StatusCode::SERVICE_UNAVAILABLE, code, detail);
+    reply.headers_mut().insert(header::RETRY_AFTER, fastrand::u16(1..=5).into());
+    reply
+}
+
+pub trait WithHeader {
+    fn with(self, name: HeaderName, value: &'static str) -> Self;
+}
+
+impl<B> WithHeader for Response<B> {
+    fn with(mut self, name: HeaderName, value: &'static str) -> Self {
+        self.headers_mut().insert(name, HeaderValue::from_static(value));
+        self
+    }
+}

@@ -1,0 +1,35 @@
+//! flagcast tells running applications that their feature flags changed.
+//! `docs/architecture.md` is the map of this code.
+
+mod change;
+mod cli;
+mod dialect;
+mod http;
+mod hub;
+mod ingest;
+mod mailbox;
+mod settings;
+mod store;
+mod tasks;
+mod telemetry;
+mod text;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+fn main() -> ExitCode {
+    cli::Cli::parse().run()
+}
+
+/// Property tests try the same cases on every run.
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    Config {
+        cases: 512,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Config::default()
+    }
+}

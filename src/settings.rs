@@ -1,0 +1,201 @@
+//! Flags and variables, as checked values.
+
+mod flags;
+mod nats_url;
+mod reloading;
+mod tls;
+mod token;
+mod values;
+
+use std::{path::PathBuf, sync::Arc, time::Duration};
+
+pub use flags::ServeFlags;
+pub use reloading::Reloading;
+pub use token::Token;
+
+use crate::{
+    http,
+    hub::Timing,
+    store::{self, Delivery},
+    telemetry::{LogFilter, LogFormat},
+};
+
+pub struct Settings {
+    pub http: http::Config,
+    pub store: store::Config,
+    pub timing: Timing,
+    pub log_format: LogFormat,
+    pub log_filter: LogFilter,
+}
+
+impl Settings {
+    /// Checks everything, so that one start shows all that is wrong.
+    pub fn check(flags: &ServeFlags) -> Result<Self, Vec<String>> {
+        let mut problems = Problems::default();
+        let listen = problems.read("LISTEN_ADDR", &flags.listen_addr, values::addresses);
+        let token = publisher_token(flags, &mut problems);
+        let previous_token =
+            problems.read("SSE_AUTHENTICATION_TOKEN_PREVIOUS", &flags.token_previous, Token::new);
+        let tls = server_tls(flags, &mut problems);
+        let timing = timing(flags, &mut problems);
+        let store = store(flags, &timing, &mut problems);
+        let max_streams = problems.read("FLAGCAST_MAX_STREAMS", &flags.max_streams, |text| {
+            values::count(text, 1..=1_000_000_000)
+        });
+        let log_format = problems.read("FLAGCAST_LOG_FORMAT", &flags.log_format, |text| {
+            values::choice(text, &[("text", LogFormat::Text), ("json", LogFormat::Json)])
+        });
+        let log_filter = problems.read("RUST_LOG", &flags.log_level, str::parse);
+
+        match token {
+            Some(token) if problems.0.is_empty() => Ok(Self {
+                http: http::Config {
+                    listen: listen.unwrap_or_else(|| vec![values::every_interface(8088)]),
+                    tls,
+                    token,
+                    previous_token,
+                    max_streams,
+                    write_timeout: timing.write_timeout,
+                },
+                store,
+                timing,
+                log_format: log_format.unwrap_or_default(),
+                log_filter: log_filter.unwrap_or_default(),
+            }),
+            _ => Err(problems.0),
+        }
+    }
+}
+
+#[derive(Default)]
+struct Problems(Vec<String>);
+
+impl Problems {
+    fn add(&mut self, name: &str, problem: impl AsRef<str>) {
+        self.0.push(format!("{name}: {}", problem.as_ref()));
+    }
+
+    fn note<T>(&mut self, name: &str, outcome: Result<T, String>) -> Option<T> {
+        outcome.map_err(|problem| self.add(name, problem)).ok()
+    }
+
+    /// `None` if the setting is unset, empty or bad.
+    fn read<T>(
+        &mut self,
+        name: &str,
+        value: &Option<String>,
+        parse: impl FnOnce(&str) -> Result<T, String>,
+    ) -> Option<T> {
+        self.note(name, parse(given(value)?))
+    }
+
+    /// Two files that make sense only together.
+    fn pair(&mut self, files: [(&str, &Option<String>); 2]) -> Option<[PathBuf; 2]> {
+        let [(first_name, first), (second_name, second)] = files;
+        match (given(first), given(second)) {
+            (Some(_), None) => self.add(second_name, format!("is needed with {first_name}")),
+            (None, Some(_)) => self.add(first_name, format!("is needed with {second_name}")),
+            _ => {}
+        }
+        let [first, second] = files.map(|(name, path)| self.read(name, path, values::file));
+        Some([first?, second?])
+    }
+}
+
+pub fn given(value: &Option<String>) -> Option<&str> {
+    value.as_deref().map(str::trim).filter(|text| !text.is_empty())
+}
+
+fn publisher_token(flags: &ServeFlags, problems: &mut Problems) -> Option<Reloading<Token>> {
+    const NAME: &str = "SSE_AUTHENTICATION_TOKEN";
+    match (given(&flags.token), given(&flags.token_file)) {
+        (Some(token), None) => problems.note(NAME, Token::new(token).map(Reloading::fixed)),
+        (None, Some(path)) => {
+            let token = Reloading::from_files("publisher token", vec![path.into()], |files| {
+                Token::new(&files[0])
+            });
+            problems.note("SSE_AUTHENTICATION_TOKEN_FILE", token)
+        }
+        (Some(_), Some(_)) => {
+            problems.add(NAME, "is set, and so is SSE_AUTHENTICATION_TOKEN_FILE; keep one");
+            None
+        }
+        (None, None) => {
+            problems.add(NAME, "is required; set it to the secret that publishers will send");
+            None
+        }
+    }
+}
+
+fn server_tls(
+    flags: &ServeFlags,
+    problems: &mut Problems,
+) -> Option<Reloading<Arc<rustls::ServerConfig>>> {
+    let files = problems
+        .pair([("FLAGCAST_TLS_CERT", &flags.tls_cert), ("FLAGCAST_TLS_KEY", &flags.tls_key)])?;
+    let config = Reloading::from_files("TLS certificate", files.into(), |files| {
+        tls::server_config(&files[0], &files[1])
+    });
+    problems.note("FLAGCAST_TLS_CERT and FLAGCAST_TLS_KEY", config)
+}
+
+fn timing(flags: &ServeFlags, problems: &mut Problems) -> Timing {
+    const SHORTEST: Duration = Duration::from_millis(10);
+    const LONGEST: Duration = Duration::from_hours(24);
+    let mut read = |name, value, least, default_seconds| {
+        problems
+            .read(name, value, |text| values::duration_within(text, least..=LONGEST))
+            .unwrap_or(Duration::from_secs(default_seconds))
+    };
+    Timing {
+        heartbeat: read("FLAGCAST_HEARTBEAT", &flags.heartbeat, SHORTEST, 15),
+        write_timeout: read("FLAGCAST_WRITE_TIMEOUT", &flags.write_timeout, SHORTEST, 30),
+        drain: read("FLAGCAST_DRAIN", &flags.drain, Duration::ZERO, 20),
+        spread: read("FLAGCAST_SPREAD", &flags.spread, Duration::ZERO, 0),
+        max_stream_age: problems
+            .read("MAX_STREAM_AGE", &flags.max_stream_age, values::duration_or_never)
+            .unwrap_or(Some(Duration::from_hours(1))),
+    }
+}
+
+fn store(flags: &ServeFlags, timing: &Timing, problems: &mut Problems) -> store::Config {
+    let delivery = problems.read("FLAGCAST_DELIVERY", &flags.delivery, |text| {
+        values::choice(text, &[("per-client", Delivery::PerClient), ("shared", Delivery::Shared)])
+    });
+    let namespace = problems.read("FLAGCAST_NAMESPACE", &flags.namespace, values::namespace);
+    let replicas = problems.read("FLAGCAST_STREAM_REPLICAS", &flags.stream_replicas, |text| {
+        values::count(text, 1..=5)
+    });
+    let creds = problems.read("NATS_CREDS", &flags.nats_creds, |path| {
+        let creds = store::Login::from_creds(&reloading::read_text(path.as_ref())?);
+        creds.ok_or_else(|| format!("{path} is not a NATS credentials file"))
+    });
+    let ca = problems.read("NATS_CA", &flags.nats_ca, values::file);
+    let identity = problems.pair([("NATS_CERT", &flags.nats_cert), ("NATS_KEY", &flags.nats_key)]);
+
+    let redis = std::env::var("REDIS_HOST").ok();
+    if given(&flags.nats_url).is_none() && given(&redis).is_some() {
+        problems.add(
+            "REDIS_HOST",
+            "flagcast does not use Redis, and replicas on embedded stores would each miss the \
+             others' changes. To migrate, run NATS with JetStream and set NATS_URL; for a single \
+             node, unset REDIS_HOST",
+        );
+    }
+    let Some((servers, login)) = problems.read("NATS_URL", &flags.nats_url, nats_url::parse) else {
+        return store::Config::Embedded(given(&flags.data_dir).unwrap_or("flagcast-data").into());
+    };
+    if creds.is_some() && login.is_some() {
+        problems.add("NATS_CREDS", "is set, and NATS_URL carries credentials too; keep one");
+    }
+    store::Config::JetStream(store::JetStreamConfig {
+        servers,
+        login: creds.or(login),
+        ca,
+        identity,
+        namespace: namespace.unwrap_or_else(|| "flagcast".into()),
+        replicas,
+        delivery: delivery.unwrap_or(Delivery::PerClient),
+        longest_write: timing.spread + timing.write_timeout,
+    })
+}

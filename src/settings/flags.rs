@@ -1,0 +1,104 @@
+//! The settings of `flagcast serve` as typed. All are text here, so that clap stops at none of
+//! them, and they can be checked together.
+
+#[derive(clap::Args)]
+#[command(after_help = "Durations read as 15s, 1h30m or bare seconds. An empty variable is unset.")]
+pub struct ServeFlags {
+    /// Addresses to listen on, comma-separated [default: :8088]
+    #[arg(long, env = "LISTEN_ADDR", value_name = "ADDRESSES")]
+    pub listen_addr: Option<String>,
+
+    /// The secret that publishers send (required, or its file)
+    #[arg(long = "sse-authentication-token", env = "SSE_AUTHENTICATION_TOKEN")]
+    #[arg(hide_env_values = true, allow_hyphen_values = true)]
+    pub token: Option<String>,
+
+    /// A file that holds the token; it is read again when it changes
+    #[arg(long = "sse-authentication-token-file", env = "SSE_AUTHENTICATION_TOKEN_FILE")]
+    #[arg(value_name = "FILE")]
+    pub token_file: Option<String>,
+
+    /// A second token to accept during a rotation
+    #[arg(long = "sse-authentication-token-previous", env = "SSE_AUTHENTICATION_TOKEN_PREVIOUS")]
+    #[arg(value_name = "TOKEN", hide_env_values = true, allow_hyphen_values = true)]
+    pub token_previous: Option<String>,
+
+    /// Serve TLS with this PEM certificate chain; it is read again when it changes
+    #[arg(long, env = "FLAGCAST_TLS_CERT", value_name = "FILE")]
+    pub tls_cert: Option<String>,
+
+    /// The certificate's PEM private key
+    #[arg(long, env = "FLAGCAST_TLS_KEY", value_name = "FILE")]
+    pub tls_key: Option<String>,
+
+    /// NATS servers, comma-separated, with any credentials [default: none, the embedded store]
+    #[arg(long, env = "NATS_URL", value_name = "URLS", hide_env_values = true)]
+    #[arg(help_heading = "Store")]
+    pub nats_url: Option<String>,
+
+    /// A NATS credentials file
+    #[arg(long, env = "NATS_CREDS", value_name = "FILE", help_heading = "Store")]
+    pub nats_creds: Option<String>,
+
+    /// The PEM authority that signed the NATS servers' certificates
+    #[arg(long, env = "NATS_CA", value_name = "FILE", help_heading = "Store")]
+    pub nats_ca: Option<String>,
+
+    /// A PEM client certificate for NATS
+    #[arg(long, env = "NATS_CERT", value_name = "FILE", help_heading = "Store")]
+    pub nats_cert: Option<String>,
+
+    /// The client certificate's PEM private key
+    #[arg(long, env = "NATS_KEY", value_name = "FILE", help_heading = "Store")]
+    pub nats_key: Option<String>,
+
+    /// Names the JetStream stream and leads its subjects [default: flagcast]
+    #[arg(long, env = "FLAGCAST_NAMESPACE", value_name = "NAME", help_heading = "Store")]
+    pub namespace: Option<String>,
+
+    /// Replicas of the stream, if this node creates it [default: 3 on a cluster, else 1]
+    #[arg(long, env = "FLAGCAST_STREAM_REPLICAS", value_name = "N", help_heading = "Store")]
+    pub stream_replicas: Option<String>,
+
+    /// per-client: a JetStream consumer for each client; shared: one for the node
+    /// [default: per-client]
+    #[arg(long, env = "FLAGCAST_DELIVERY", value_name = "MODE", help_heading = "Store")]
+    pub delivery: Option<String>,
+
+    /// Where the embedded store keeps its file [default: flagcast-data]
+    #[arg(long, env = "FLAGCAST_DATA_DIR", value_name = "DIR", help_heading = "Store")]
+    pub data_dir: Option<String>,
+
+    /// How often an idle stream gets a heartbeat [default: 15s]
+    #[arg(long, env = "FLAGCAST_HEARTBEAT", value_name = "DURATION", help_heading = "Streams")]
+    pub heartbeat: Option<String>,
+
+    /// Streams end at a jittered age below this; 0 or negative: never [default: 1h]
+    #[arg(long, env = "MAX_STREAM_AGE", value_name = "DURATION", help_heading = "Streams")]
+    #[arg(allow_hyphen_values = true)]
+    pub max_stream_age: Option<String>,
+
+    /// The most streams to hold [default: from the open-file limit]
+    #[arg(long, env = "FLAGCAST_MAX_STREAMS", value_name = "N", help_heading = "Streams")]
+    pub max_streams: Option<String>,
+
+    /// A client that takes no bytes for this long is closed [default: 30s]
+    #[arg(long, env = "FLAGCAST_WRITE_TIMEOUT", value_name = "DURATION", help_heading = "Streams")]
+    pub write_timeout: Option<String>,
+
+    /// Shutdown spreads its disconnects over this [default: 20s]
+    #[arg(long, env = "FLAGCAST_DRAIN", value_name = "DURATION", help_heading = "Streams")]
+    pub drain: Option<String>,
+
+    /// Spread each change's delivery over this, to spare the flag API [default: 0s]
+    #[arg(long, env = "FLAGCAST_SPREAD", value_name = "DURATION", help_heading = "Streams")]
+    pub spread: Option<String>,
+
+    /// text or json [default: text on a terminal, else json]
+    #[arg(long, env = "FLAGCAST_LOG_FORMAT", value_name = "FORMAT", help_heading = "Logs")]
+    pub log_format: Option<String>,
+
+    /// error, warn, info or debug [default: info]
+    #[arg(long, env = "RUST_LOG", value_name = "LEVEL", help_heading = "Logs")]
+    pub log_level: Option<String>,
+}

@@ -1,0 +1,168 @@
+//! The store of any number of nodes: one JetStream stream, with a subject per environment.
+//!
+//! The [`supervisor`] keeps the stream and the node's [`feed`] of changes alive. In `per-client`
+//! delivery, [`consumers`] keeps a consumer for each client beside that. No client ever waits for
+//! its consumer, so losing one loses a delivery record and never a delivery.
+
+mod api;
+mod connection;
+mod consumers;
+mod feed;
+mod heads;
+mod ledger;
+mod publish;
+mod stream;
+mod subjects;
+mod supervisor;
+
+use std::{path::PathBuf, sync::Arc, time::Duration};
+
+use api::Api;
+use async_nats::ConnectOptions;
+use heads::Heads;
+use publish::Turns;
+use subjects::Subjects;
+use tokio::sync::{Notify, mpsc, watch};
+
+use super::{Entry, News, StoreError, health::Reporter};
+use crate::{
+    change::{EnvironmentKey, Epoch, Stored},
+    mailbox::Mailbox,
+    tasks::Tasks,
+};
+
+pub struct JetStreamConfig {
+    /// Without credentials.
+    pub servers: Vec<String>,
+    pub login: Option<Login>,
+    pub ca: Option<PathBuf>,
+    /// A client certificate and its key.
+    pub identity: Option<[PathBuf; 2]>,
+    pub namespace: String,
+    pub replicas: Option<usize>,
+    pub delivery: Delivery,
+    /// The longest that a change can wait to be written to a client that is still connected.
+    pub longest_write: Duration,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Delivery {
+    PerClient,
+    Shared,
+}
+
+/// It has no `Debug`, so it can't be logged.
+#[derive(PartialEq)]
+pub enum Login {
+    Password(String, String),
+    Token(String),
+    Creds(String),
+}
+
+impl Login {
+    pub fn from_creds(creds: &str) -> Option<Self> {
+        ConnectOptions::with_credentials(creds).ok().map(|_| Self::Creds(creds.to_owned()))
+    }
+}
+
+pub struct JetStream {
+    node: Arc<Node>,
+    /// Each task holds a receiver until it has tidied up.
+    closing: watch::Sender<bool>,
+}
+
+/// What the store's tasks share.
+struct Node {
+    config: JetStreamConfig,
+    subjects: Subjects,
+    /// Leads the names of this node's consumers.
+    name: String,
+    /// `None` until the stream has been seen.
+    session: watch::Sender<Option<Session>>,
+    /// Has the supervisor look at once, rather than at its next round.
+    doubt: Notify,
+    /// Why JetStream last refused a change, until it takes one again.
+    refusal: parking_lot::Mutex<Option<StoreError>>,
+    heads: Heads,
+    turns: Turns,
+    entries: Mailbox<Entry>,
+    news: mpsc::Sender<News>,
+    health: Reporter,
+}
+
+/// A connection, and the life of the stream that it last saw.
+#[derive(Clone)]
+struct Session {
+    api: Arc<Api>,
+    epoch: Epoch,
+}
+
+impl JetStream {
+    pub fn start(
+        config: JetStreamConfig,
+        news: mpsc::Sender<News>,
+        health: Reporter,
+        tasks: &mut Tasks,
+    ) -> Self {
+        let name = format!("{:012x}", fastrand::u64(..1 << 48));
+        tracing::info!(
+            store = "jetstream",
+            delivery = if config.delivery == Delivery::Shared { "shared" } else { "per-client" },
+            servers = config.servers.join(","),
+            stream = config.namespace,
+            node = name,
+            "store chosen"
+        );
+        let node = Arc::new(Node {
+            subjects: Subjects::new(&config.namespace),
+            config,
+            name,
+            session: watch::Sender::new(None),
+            doubt: Notify::new(),
+            refusal: parking_lot::Mutex::new(None),
+            heads: Heads::default(),
+            turns: Turns::default(),
+            entries: Mailbox::default(),
+            news,
+            health,
+        });
+        let store = Self { node, closing: watch::Sender::new(false) };
+        tasks.spawn(supervisor::run(Arc::clone(&store.node), store.closing.subscribe()));
+        if store.keeps_records() {
+            tasks.spawn(consumers::run(Arc::clone(&store.node), store.closing.subscribe()));
+        }
+        store
+    }
+
+    pub async fn latest(&self, key: &EnvironmentKey) -> Result<Option<Stored>, StoreError> {
+        let session = self.node.session()?;
+        Ok(heads::read(&session, &self.node.subjects.of(key)).await?.latest)
+    }
+
+    pub fn keeps_records(&self) -> bool {
+        self.node.config.delivery == Delivery::PerClient
+    }
+
+    pub fn record(&self, entries: Vec<Entry>) {
+        self.node.entries.post_all(entries);
+    }
+
+    pub async fn close(&self) {
+        self.closing.send_replace(true);
+        self.closing.closed().await;
+    }
+}
+
+impl Node {
+    fn session(&self) -> Result<Session, StoreError> {
+        self.session.borrow().clone().ok_or_else(|| {
+            let fault = self.health.subscribe().borrow().fault().cloned();
+            fault.unwrap_or_else(|| StoreError::new("the stream is not ready"))
+        })
+    }
+}
+
+/// Resolves once the store is closing.
+async fn closed(closing: &mut watch::Receiver<bool>) {
+    closing.wait_for(|closing| *closing).await.ok();
+}

@@ -1,0 +1,84 @@
+//! The last message of an environment's subject: read from JetStream, or remembered.
+
+use std::collections::HashMap;
+
+use parking_lot::Mutex;
+use serde_json::json;
+
+use super::{Session, api::ApiError, api::StoredMessage};
+use crate::{
+    change::{EnvironmentKey, Epoch, Position, Stored, Time},
+    store::record,
+};
+
+const MOST_REMEMBERED: usize = 100_000;
+
+/// What the next record of an environment builds on.
+#[derive(Clone, Copy, Default)]
+pub struct Head {
+    /// 0 for an empty subject.
+    pub sequence: u64,
+    pub greatest: Time,
+}
+
+pub struct Reading {
+    /// Of the last message, even if that can't be read.
+    pub last_sequence: u64,
+    pub latest: Option<Stored>,
+}
+
+impl Reading {
+    pub fn head(&self) -> Head {
+        let greatest = self.latest.as_ref().map(|latest| latest.greatest).unwrap_or_default();
+        Head { sequence: self.last_sequence, greatest }
+    }
+}
+
+pub async fn read(session: &Session, subject: &str) -> Result<Reading, ApiError> {
+    let decode = |message: &StoredMessage| {
+        record::decode(&message.body, Position { epoch: session.epoch, sequence: message.sequence })
+    };
+    let Some(last) = session.api.message(json!({ "last_by_subj": subject })).await? else {
+        return Ok(Reading { last_sequence: 0, latest: None });
+    };
+    let mut latest = decode(&last);
+    if latest.is_none() {
+        // JetStream can't step backwards, so walk the few kept messages from their start.
+        let mut next = 1;
+        while let Some(message) =
+            session.api.message(json!({ "seq": next, "next_by_subj": subject })).await?
+            && message.sequence < last.sequence
+        {
+            latest = decode(&message).or(latest);
+            next = message.sequence + 1;
+        }
+    }
+    Ok(Reading { last_sequence: last.sequence, latest })
+}
+
+/// Guesses that save a publisher a round trip. JetStream refuses a write built on a wrong one.
+#[derive(Default)]
+pub struct Heads(Mutex<HashMap<EnvironmentKey, (Epoch, Head)>>);
+
+impl Heads {
+    pub fn guess(&self, key: &EnvironmentKey, epoch: Epoch) -> Head {
+        let known = self.0.lock().get(key).filter(|(of, _)| *of == epoch).map(|(_, head)| *head);
+        known.unwrap_or_default()
+    }
+
+    pub fn remember(&self, key: &EnvironmentKey, stored: &Stored) {
+        let Position { epoch, sequence } = stored.position;
+        let mut heads = self.0.lock();
+        if heads.len() >= MOST_REMEMBERED {
+            heads.clear();
+        }
+        let (of, head) = heads.entry(key.clone()).or_default();
+        if *of != epoch || head.sequence < sequence {
+            (*of, *head) = (epoch, Head { sequence, greatest: stored.greatest });
+        }
+    }
+
+    pub fn forget_all(&self) {
+        self.0.lock().clear();
+    }
+}

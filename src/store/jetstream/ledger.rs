@@ -1,0 +1,284 @@
+//! Each client's delivery record: which consumer it has, and which copy waits for its write.
+//! No I/O, and no clock but [`Ledger::tick`].
+//!
+//! A consumer sends one copy at a time. That bounds our memory in a burst, and the copy that is
+//! owed and does not come is the only sign that a consumer has vanished.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use crate::{
+    change::{EnvironmentKey, Epoch, Position},
+    store::{ClientId, Entry},
+};
+
+/// A consumer that owes a copy for this many ticks is taken for lost.
+const PATIENCE_TICKS: u8 = 8;
+
+/// No name is used twice: a dead server keeps its consumers' names, and never answers for them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ConsumerId {
+    pub client: ClientId,
+    pub attempt: u32,
+}
+
+/// `Ack` is whatever it takes to acknowledge a copy.
+pub struct Ledger<Ack> {
+    epoch: Epoch,
+    clients: BTreeMap<ClientId, Client<Ack>>,
+    wanted: BTreeSet<ClientId>,
+    live: usize,
+    /// Copies whose write has succeeded.
+    pub earned: Vec<Ack>,
+    /// Consumers to delete. Those at the back may be on a dead server, and slow to fail.
+    pub unwanted: VecDeque<ConsumerId>,
+}
+
+struct Client<Ack> {
+    key: EnvironmentKey,
+    attempt: u32,
+    state: State,
+    written: Position,
+    /// A new consumer starts after this.
+    settled: Position,
+    waiting: Option<(u64, Ack)>,
+    ticks_owed: u8,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum State {
+    Wanted,
+    Creating,
+    Live,
+}
+
+pub struct Creation {
+    pub id: ConsumerId,
+    pub key: EnvironmentKey,
+    pub after_sequence: u64,
+}
+
+impl<Ack> Ledger<Ack> {
+    pub fn new() -> Self {
+        Self {
+            epoch: Epoch::default(),
+            clients: BTreeMap::new(),
+            wanted: BTreeSet::new(),
+            live: 0,
+            earned: Vec::new(),
+            unwanted: VecDeque::new(),
+        }
+    }
+
+    /// How many clients have a consumer, and how many have none.
+    pub fn counts(&self) -> (usize, usize) {
+        (self.live, self.clients.len() - self.live)
+    }
+
+    /// Gives all consumers up for gone, or for NATS to reap, and wants new ones.
+    pub fn start_over(&mut self, epoch: Epoch) {
+        self.epoch = epoch;
+        self.live = 0;
+        self.earned.clear();
+        self.unwanted.clear();
+        self.wanted = self.clients.keys().copied().collect();
+        self.clients.values_mut().for_each(Client::want_another);
+    }
+
+    pub fn record(&mut self, entry: Entry) {
+        match entry {
+            Entry::Opened { client, key, after } => {
+                let (state, written, settled) = (State::Wanted, after, after);
+                let opened = Client {
+                    key,
+                    attempt: 0,
+                    state,
+                    written,
+                    settled,
+                    waiting: None,
+                    ticks_owed: 0,
+                };
+                self.clients.insert(client, opened);
+                self.wanted.insert(client);
+            }
+            Entry::Written { client, through } => {
+                if let Some(client) = self.clients.get_mut(&client) {
+                    client.written = through;
+                    self.earned.extend(client.settle(self.epoch));
+                }
+            }
+            Entry::Closed { client } => self.close(client),
+        }
+    }
+
+    pub fn close_all(&mut self) {
+        while let Some((&client, _)) = self.clients.first_key_value() {
+            self.close(client);
+        }
+    }
+
+    /// Returns whether the copy has to wait for its write.
+    pub fn copy_arrived(&mut self, id: ConsumerId, sequence: u64, ack: Ack) -> bool {
+        let Some(client) = current(&mut self.clients, id) else { return false };
+        client.waiting = Some((sequence, ack));
+        client.ticks_owed = 0;
+        self.earned.extend(client.settle(self.epoch));
+        client.waiting.is_some()
+    }
+
+    /// Takes back a waiting copy that will never be written.
+    pub fn withdraw_copy(&mut self, id: ConsumerId) -> Option<Ack> {
+        current(&mut self.clients, id)?.waiting.take().map(|(_, ack)| ack)
+    }
+
+    pub fn next_creation(&mut self) -> Option<Creation> {
+        let id = self.wanted.pop_first()?;
+        let client = self.clients.get_mut(&id)?;
+        client.state = State::Creating;
+        Some(Creation {
+            id: ConsumerId { client: id, attempt: client.attempt },
+            key: client.key.clone(),
+            after_sequence: client.settled.sequence_in(self.epoch),
+        })
+    }
+
+    pub fn created(&mut self, id: ConsumerId) {
+        match current(&mut self.clients, id) {
+            Some(client) => {
+                client.state = State::Live;
+                self.live += 1;
+            }
+            None => self.unwanted.push_front(id),
+        }
+    }
+
+    /// `may_exist`: the request was not answered, rather than refused.
+    pub fn creation_failed(&mut self, id: ConsumerId, may_exist: bool) {
+        if may_exist {
+            self.unwanted.push_back(id);
+        }
+        if let Some(client) = current(&mut self.clients, id) {
+            client.want_another();
+            self.wanted.insert(id.client);
+        }
+    }
+
+    /// Replaces the consumers that have owed a copy for too long, and returns their number.
+    pub fn tick(&mut self) -> usize {
+        let live_before = self.live;
+        for (&id, client) in &mut self.clients {
+            let owed =
+                client.written.sequence_in(self.epoch) > client.settled.sequence_in(self.epoch);
+            let missing = owed && client.state == State::Live && client.waiting.is_none();
+            client.ticks_owed = if missing { client.ticks_owed + 1 } else { 0 };
+            if client.ticks_owed > PATIENCE_TICKS {
+                self.unwanted.push_back(ConsumerId { client: id, attempt: client.attempt });
+                // The message may have been purged, and then no consumer would ever bring it.
+                client.settled = client.written;
+                client.want_another();
+                self.wanted.insert(id);
+                self.live -= 1;
+            }
+        }
+        live_before - self.live
+    }
+
+    fn close(&mut self, id: ClientId) {
+        self.wanted.remove(&id);
+        if let Some(client) = self.clients.remove(&id).filter(|client| client.state == State::Live)
+        {
+            self.live -= 1;
+            self.unwanted.push_front(ConsumerId { client: id, attempt: client.attempt });
+        }
+    }
+}
+
+fn current<Ack>(
+    clients: &mut BTreeMap<ClientId, Client<Ack>>,
+    id: ConsumerId,
+) -> Option<&mut Client<Ack>> {
+    clients.get_mut(&id.client).filter(|client| client.attempt == id.attempt)
+}
+
+impl<Ack> Client<Ack> {
+    /// The one place where a copy becomes an acknowledgement.
+    fn settle(&mut self, epoch: Epoch) -> Option<Ack> {
+        let written = self.written.sequence_in(epoch);
+        let (sequence, ack) = self.waiting.take_if(|(sequence, _)| *sequence <= written)?;
+        self.settled = Position { epoch, sequence };
+        Some(ack)
+    }
+
+    fn want_another(&mut self) {
+        self.attempt += 1;
+        self.state = State::Wanted;
+        self.waiting = None;
+        self.ticks_owed = 0;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const CLIENT: ClientId = ClientId(7);
+
+    fn at(epoch: u64, sequence: u64) -> Position {
+        Position { epoch: Epoch(epoch), sequence }
+    }
+
+    fn creating_after(after: Position) -> (Ledger<&'static str>, Creation) {
+        let mut ledger = Ledger::new();
+        ledger.start_over(Epoch(1));
+        ledger.record(Entry::Opened {
+            client: CLIENT,
+            key: EnvironmentKey::new("a").unwrap(),
+            after,
+        });
+        let creation = ledger.next_creation().unwrap();
+        (ledger, creation)
+    }
+
+    #[test]
+    fn a_copy_is_acknowledged_only_after_a_write_that_covers_it() {
+        let (mut ledger, creation) = creating_after(at(1, 4));
+        assert_eq!(creation.after_sequence, 4);
+        assert!(ledger.copy_arrived(creation.id, 6, "six"));
+        ledger.record(Entry::Written { client: CLIENT, through: at(1, 5) });
+        ledger.record(Entry::Written { client: CLIENT, through: at(2, 9) });
+        assert!(ledger.earned.is_empty());
+
+        ledger.record(Entry::Written { client: CLIENT, through: at(1, 8) });
+        assert!(!ledger.copy_arrived(creation.id, 8, "eight"));
+        assert_eq!(ledger.earned, ["six", "eight"]);
+    }
+
+    #[test]
+    fn a_consumer_that_arrives_after_its_client_left_is_deleted() {
+        let (mut ledger, creation) = creating_after(at(1, 4));
+        ledger.record(Entry::Closed { client: CLIENT });
+        ledger.created(creation.id);
+        assert_eq!(ledger.unwanted, [creation.id]);
+        assert_eq!(ledger.counts(), (0, 0));
+    }
+
+    #[test]
+    fn only_a_consumer_that_owes_a_copy_is_taken_for_lost() {
+        let (mut ledger, first) = creating_after(at(1, 4));
+        ledger.created(first.id);
+        assert_eq!((0..100).map(|_| ledger.tick()).sum::<usize>(), 0);
+
+        ledger.record(Entry::Written { client: CLIENT, through: at(1, 5) });
+        assert_eq!((0..100).map(|_| ledger.tick()).sum::<usize>(), 1);
+        let second = ledger.next_creation().unwrap();
+        assert_ne!(second.id, first.id);
+        assert_eq!(second.after_sequence, 5);
+        assert_eq!(ledger.unwanted, [first.id]);
+    }
+
+    #[test]
+    fn in_a_new_epoch_consumers_start_from_the_beginning() {
+        let (mut ledger, _) = creating_after(at(1, 400));
+        ledger.start_over(Epoch(2));
+        assert_eq!(ledger.next_creation().unwrap().after_sequence, 0);
+    }
+}

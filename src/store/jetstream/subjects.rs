@@ -1,0 +1,103 @@
+//! The subjects that we write and those that JetStream writes.
+
+use crate::change::EnvironmentKey;
+
+/// `<namespace>.change.<encoded key>`
+pub struct Subjects {
+    prefix: String,
+}
+
+impl Subjects {
+    pub fn new(namespace: &str) -> Self {
+        Self { prefix: format!("{namespace}.change.") }
+    }
+
+    pub fn all(&self) -> String {
+        format!("{}*", self.prefix)
+    }
+
+    pub fn of(&self, key: &EnvironmentKey) -> String {
+        format!("{}{}", self.prefix, key.encoded())
+    }
+
+    /// For finding out whether a write succeeds. No key encodes to it.
+    pub fn trial(&self) -> String {
+        format!("{}=trial", self.prefix)
+    }
+
+    /// `None` for any subject that [`Subjects::of`] would not have written.
+    pub fn key_in(&self, subject: &str) -> Option<EnvironmentKey> {
+        let token = subject.strip_prefix(&self.prefix)?;
+        EnvironmentKey::decode(token).ok().filter(|key| key.encoded().to_string() == token)
+    }
+
+    /// Whether a stream that listens to `pattern` takes all changes.
+    pub fn are_covered_by(&self, pattern: &str) -> bool {
+        let all = self.all();
+        let mut wanted = all.split('.');
+        for token in pattern.split('.') {
+            match wanted.next() {
+                Some(_) if token == ">" => return true,
+                Some(wanted) if token == "*" || token == wanted => {}
+                _ => return false,
+            }
+        }
+        wanted.next().is_none()
+    }
+}
+
+/// What a delivery's reply subject says about it.
+#[derive(Debug, PartialEq)]
+pub struct Envelope<'a> {
+    pub consumer: &'a str,
+    pub stream_sequence: u64,
+    pub consumer_sequence: u64,
+}
+
+impl<'a> Envelope<'a> {
+    pub fn parse(reply: &'a str) -> Option<Self> {
+        let rest = reply.strip_prefix("$JS.ACK.")?;
+        // The longer form starts with a domain and an account, before the stream.
+        let before = if rest.bytes().filter(|byte| *byte == b'.').count() > 6 { 3 } else { 1 };
+        let mut tokens = rest.split('.').skip(before);
+        Some(Self {
+            consumer: tokens.next()?,
+            stream_sequence: tokens.nth(1)?.parse().ok()?,
+            consumer_sequence: tokens.next()?.parse().ok()?,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_key_has_exactly_one_subject() {
+        let subjects = Subjects::new("ns");
+        let key = EnvironmentKey::new("a.b *>é").unwrap();
+        assert_eq!(subjects.of(&key), "ns.change.a%2Eb%20%2A%3E%C3%A9");
+        assert_eq!(subjects.key_in(&subjects.of(&key)), Some(key));
+        for foreign in ["ns.change.%61", "ns.change.a.b", "other.change.a", &subjects.trial()] {
+            assert_eq!(subjects.key_in(foreign), None, "{foreign}");
+        }
+    }
+
+    #[test]
+    fn wider_patterns_cover_our_subjects() {
+        let subjects = Subjects::new("ns");
+        for pattern in ["ns.change.*", "ns.change.>", "ns.>", "ns.*.*"] {
+            assert!(subjects.are_covered_by(pattern), "{pattern}");
+        }
+        for pattern in ["ns.change.a", "ns.*", "ns.change.*.>", "other.>"] {
+            assert!(!subjects.are_covered_by(pattern), "{pattern}");
+        }
+    }
+
+    #[test]
+    fn both_forms_of_reply_subject_are_read() {
+        let expected = Some(Envelope { consumer: "c", stream_sequence: 20, consumer_sequence: 3 });
+        assert_eq!(Envelope::parse("$JS.ACK.s.c.1.20.3.1700.0"), expected);
+        assert_eq!(Envelope::parse("$JS.ACK._.hash.s.c.1.20.3.1700.0"), expected);
+    }
+}

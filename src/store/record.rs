@@ -1,0 +1,84 @@
+//! The stored form of a change, the same in every store.
+//!
+//! Later releases must read every record that this one writes. Fields may be added, and readers
+//! ignore those that they don't know.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    change::{Change, Position, Stored, Time},
+    telemetry::METRICS,
+};
+
+const FORMAT: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+struct Record {
+    v: u32,
+    updated_at_us: Time,
+    greatest_us: Time,
+    accepted_at_us: Time,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    urgent: bool,
+}
+
+pub fn encode(change: &Change, greatest: Time) -> Vec<u8> {
+    let record = Record {
+        v: FORMAT,
+        updated_at_us: change.updated_at,
+        greatest_us: greatest,
+        accepted_at_us: change.accepted_at,
+        urgent: change.urgent,
+    };
+    serde_json::to_vec(&record).expect("a record is plain data")
+}
+
+/// `None` for a message that can't be read, which is counted and logged.
+///
+/// A later format is read as far as its fields are known: during an upgrade, an old node that
+/// refused it would leave its streams silent.
+pub fn decode(bytes: &[u8], position: Position) -> Option<Stored> {
+    let record: Record = serde_json::from_slice(bytes).map_err(|_| pass_over(position)).ok()?;
+    let change = Change {
+        updated_at: record.updated_at_us,
+        accepted_at: record.accepted_at_us,
+        urgent: record.urgent,
+    };
+    Some(Stored { position, change, greatest: record.greatest_us.max(record.updated_at_us) })
+}
+
+/// Every consumer and lookup meets the same bad message; it is reported once.
+fn pass_over(position: Position) {
+    static REPORTED: [AtomicU64; 256] = [const { AtomicU64::new(0) }; 256];
+    let mark = position.epoch.0.rotate_left(24) ^ position.sequence;
+    if REPORTED[mark as usize % REPORTED.len()].swap(mark, Ordering::Relaxed) != mark {
+        METRICS.store_unreadable.inc();
+        tracing::warn!(id = %position, "passing over a stored message that can't be read");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FORMAT_1: &str =
+        r#"{"v":1,"updated_at_us":5,"greatest_us":7,"accepted_at_us":9,"urgent":true}"#;
+
+    #[test]
+    fn format_1_is_what_we_write_and_read() {
+        let [updated_at, greatest, accepted_at] = [5, 7, 9].map(Time::from_micros);
+        let change = Change { updated_at, accepted_at, urgent: true };
+        let position = Position::default();
+        assert_eq!(encode(&change, greatest), FORMAT_1.as_bytes());
+
+        let later = FORMAT_1.replace(r#""v":1"#, r#""v":2,"novel":[{}]"#);
+        for record in [FORMAT_1, &later] {
+            assert_eq!(
+                decode(record.as_bytes(), position),
+                Some(Stored { position, change, greatest })
+            );
+        }
+    }
+}

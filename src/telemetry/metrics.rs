@@ -1,0 +1,163 @@
+//! Everything on `/metrics`. No label ever holds text from outside.
+
+use std::sync::LazyLock;
+
+use prometheus::{
+    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, TextEncoder,
+    core::Collector,
+};
+
+pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
+
+const DELIVERY_BUCKETS: [f64; 14] =
+    [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 15.0, 60.0];
+
+pub struct Metrics {
+    pub changes_accepted: IntCounter,
+    pub changes_unauthorized: IntCounter,
+    pub changes_invalid: IntCounter,
+    pub changes_too_large: IntCounter,
+    pub changes_not_stored: IntCounter,
+
+    pub connections_open: IntGauge,
+    pub environments: IntGauge,
+    pub streams_open: IntGauge,
+    pub streams_limit: IntGauge,
+    pub streams_opened: IntCounter,
+    pub streams_refused: IntCounter,
+    pub streams_left: IntCounter,
+    pub streams_ended: IntCounter,
+    pub streams_stalled: IntCounter,
+
+    pub events_written: IntCounter,
+    pub repeats_written: IntCounter,
+    pub heartbeats_written: IntCounter,
+    pub delivery_seconds: Histogram,
+
+    pub client_acks: IntCounter,
+    pub node_acks: IntCounter,
+    pub client_consumers: IntGauge,
+    pub streams_without_consumer: IntGauge,
+    pub consumers_refused: IntCounter,
+    pub consumers_lost: IntCounter,
+
+    pub store_up: IntGauge,
+    pub store_resyncs: IntCounter,
+    pub store_unreadable: IntCounter,
+    pub reloads_failed: IntCounter,
+}
+
+impl Metrics {
+    fn new() -> Self {
+        let version = Opts::new("flagcast_build_info", "The running version.")
+            .const_label("version", env!("CARGO_PKG_VERSION"));
+        register(IntGauge::with_opts(version)).set(1);
+
+        let [changes_unauthorized, changes_invalid, changes_too_large, changes_not_stored] =
+            counters(
+                "changes_refused_total",
+                "Changes that were answered with an error.",
+                ("reason", ["unauthorized", "invalid", "too_large", "store_unavailable"]),
+            );
+        let [streams_left, streams_ended, streams_stalled] = counters(
+            "streams_closed_total",
+            "Streams whose client left, that the node ended, or that took no more bytes.",
+            ("reason", ["left", "ended", "stalled"]),
+        );
+        let [events_written, repeats_written, heartbeats_written] = counters(
+            "writes_total",
+            "Writes to clients that the operating system took whole.",
+            ("kind", ["event", "repeat", "heartbeat"]),
+        );
+        let [client_acks, node_acks] = counters(
+            "acks_total",
+            "Messages acknowledged to JetStream, on a client's consumer or on the node's.",
+            ("consumer", ["client", "node"]),
+        );
+        let delivery = HistogramOpts::new(
+            "flagcast_delivery_seconds",
+            "From a change's acceptance, on any node, to its write to a connected client.",
+        );
+
+        Self {
+            changes_accepted: counter(
+                "changes_accepted_total",
+                "Changes stored through this node.",
+            ),
+            changes_unauthorized,
+            changes_invalid,
+            changes_too_large,
+            changes_not_stored,
+            connections_open: gauge("connections_open", "Open TCP connections from clients."),
+            environments: gauge("environments", "Environments with an open stream."),
+            streams_open: gauge("streams_open", "Open streams."),
+            streams_limit: gauge("streams_limit", "The most streams that this node takes."),
+            streams_opened: counter("streams_opened_total", "Streams answered with 200."),
+            streams_refused: counter("streams_refused_total", "Streams refused at the limit."),
+            streams_left,
+            streams_ended,
+            streams_stalled,
+            events_written,
+            repeats_written,
+            heartbeats_written,
+            delivery_seconds: register(Histogram::with_opts(
+                delivery.buckets(DELIVERY_BUCKETS.into()),
+            )),
+            client_acks,
+            node_acks,
+            client_consumers: gauge("client_consumers", "Streams with a consumer of their own."),
+            streams_without_consumer: gauge(
+                "streams_without_consumer",
+                "In per-client delivery, streams that only the node's consumer serves for now.",
+            ),
+            consumers_refused: counter(
+                "consumers_refused_total",
+                "Requests for a consumer that JetStream refused or did not answer.",
+            ),
+            consumers_lost: counter("consumers_lost_total", "Consumers replaced for going silent."),
+            store_up: gauge("store_up", "1 while a change could be stored."),
+            store_resyncs: counter(
+                "store_resyncs_total",
+                "Times that the node checked all its environments against the store.",
+            ),
+            store_unreadable: counter(
+                "store_unreadable_total",
+                "Stored messages passed over because they could not be read.",
+            ),
+            reloads_failed: counter(
+                "reloads_failed_total",
+                "Changed token or certificate files that were refused.",
+            ),
+        }
+    }
+
+    /// Prometheus' text format. It includes the `process_*` metrics on Linux.
+    pub fn render(&self) -> String {
+        TextEncoder::new().encode_to_string(&prometheus::gather()).unwrap_or_default()
+    }
+}
+
+fn gauge(name: &str, help: &str) -> IntGauge {
+    register(IntGauge::new(format!("flagcast_{name}"), help))
+}
+
+fn counter(name: &str, help: &str) -> IntCounter {
+    register(IntCounter::new(format!("flagcast_{name}"), help))
+}
+
+/// One counter for each value of a label, so that each is there from the start.
+fn counters<const N: usize>(
+    name: &str,
+    help: &str,
+    (label, values): (&str, [&str; N]),
+) -> [IntCounter; N] {
+    let family =
+        register(IntCounterVec::new(Opts::new(format!("flagcast_{name}"), help), &[label]));
+    values.map(|value| family.with_label_values(&[value]))
+}
+
+fn register<M: Collector + Clone + 'static>(metric: prometheus::Result<M>) -> M {
+    let metric = metric.expect("metric names are valid");
+    prometheus::register(Box::new(metric.clone())).expect("metric names are unique");
+    metric
+}

@@ -1,0 +1,137 @@
+//! The acknowledgement rule, read from JetStream's own consumer state.
+
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use crate::support::{
+    Backend, Install, Nats, Stream, certificates::Certificates, client::Http2, eventually, seconds,
+    within,
+};
+
+/// The last stream sequence that a consumer acknowledged, and how many messages await that.
+fn standing(consumer: &Value) -> (u64, u64) {
+    let acknowledged = if consumer["ack_floor"]["consumer_seq"] == 0 {
+        &Value::Null
+    } else {
+        &consumer["ack_floor"]["stream_seq"]
+    };
+    (acknowledged.as_u64().unwrap_or(0), consumer["num_ack_pending"].as_u64().unwrap())
+}
+
+async fn until_clients_stand(nats: &Nats, expected: &[(u64, u64)]) {
+    eventually(&format!("the clients' consumers stand at {expected:?}"), async || {
+        let mut standings: Vec<_> = nats.client_consumers().await.iter().map(standing).collect();
+        standings.sort_unstable();
+        standings == expected
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn each_client_has_a_consumer_from_its_arrival_to_its_leaving() {
+    let install = Install::start(Backend::PerClient).await;
+    install.publisher().publish("prod", 100).await;
+    let streams = install.subscribe_both_ways("prod").await;
+    until_clients_stand(install.nats(), &[(0, 0), (0, 0)]).await;
+    assert_eq!(
+        install.nats().consumer_count().await,
+        2 + 2,
+        "one for each client, and one for each node"
+    );
+
+    install.publisher().publish("other", 100).await;
+    install.publisher().publish("prod", 200).await;
+    until_clients_stand(install.nats(), &[(3, 0), (3, 0)]).await;
+    for consumer in install.nats().client_consumers().await {
+        assert_eq!(consumer["delivered"]["consumer_seq"], 1, "the first event needs no ack");
+    }
+
+    drop(streams);
+    within(seconds(15), "their consumers are gone", async || {
+        install.nats().consumer_count().await == 2
+    })
+    .await;
+}
+
+async fn check_a_shut_window_holds_the_ack(install: &Install) {
+    let connection = install.http2(0).await.unwrap();
+    let mut shut = connection.subscribe("prod").await;
+    let mut open = install.subscribe("prod").await;
+    install.nats().until_client_consumers(2).await;
+
+    install.publisher().publish("prod", 100).await;
+    let event = open.reaches(100).await;
+    until_clients_stand(install.nats(), &[(0, 1), (1, 0)]).await;
+
+    // Room for all but the event's last byte. The other client's next ack shows that time passed.
+    let text =
+        format!("retry: 1000\n\nid: {}\nevent: {}\ndata: {}\n\n", event.id, event.name, event.data);
+    connection.set_window(text.len() as u32 - 1);
+    eventually("the window is used up", async || {
+        shut.body_mut().flow_control().used_capacity() == text.len() - 1
+    })
+    .await;
+    install.publisher().publish("prod", 200).await;
+    until_clients_stand(install.nats(), &[(0, 1), (2, 0)]).await;
+
+    connection.set_window(Http2::OPEN);
+    let mut reopened = Stream::from(shut);
+    reopened.reaches(200).await;
+    until_clients_stand(install.nats(), &[(2, 0), (2, 0)]).await;
+}
+
+#[tokio::test]
+async fn a_shut_http2_window_holds_the_ack_until_it_opens() {
+    check_a_shut_window_holds_the_ack(&Install::start(Backend::PerClient).await).await;
+}
+
+#[tokio::test]
+async fn a_shut_http2_window_holds_the_ack_over_tls_too() {
+    let certificates = Arc::new(Certificates::new());
+    check_a_shut_window_holds_the_ack(
+        &Install::with(Backend::PerClient, |node| node.tls(&certificates)).await,
+    )
+    .await;
+}
+
+#[tokio::test]
+async fn a_stream_that_is_reset_with_its_event_queued_acknowledges_nothing() {
+    let install = Install::start(Backend::PerClient).await;
+    let connection = install.http2(0).await.unwrap();
+    let shut = connection.subscribe("prod").await;
+    install.nats().until_client_consumers(1).await;
+    install.publisher().publish("prod", 100).await;
+    until_clients_stand(install.nats(), &[(0, 1)]).await;
+
+    drop(shut);
+    install.nats().until_client_consumers(0).await;
+    assert_eq!(install.metric(r#"acks_total{consumer="client"}"#).await, 0.0);
+}
+
+#[tokio::test]
+async fn in_shared_delivery_a_stalled_client_delays_the_ack_but_not_the_next_change() {
+    let install = Install::start(Backend::Shared).await;
+    let nodes_stand = async |expected: [(u64, u64); 2]| {
+        eventually(&format!("the nodes' consumers stand at {expected:?}"), async || {
+            let mut standings: Vec<_> =
+                install.nats().consumers().await.iter().map(standing).collect();
+            standings.sort_unstable();
+            standings == expected
+        })
+        .await;
+    };
+    let connection = install.http2(0).await.unwrap();
+    let shut = connection.subscribe("prod").await;
+    let mut open = install.subscribe("prod").await;
+    for time in [100, 200, 300] {
+        install.publisher().publish("prod", time).await;
+        open.reaches(time).await;
+    }
+    nodes_stand([(0, 3), (3, 0)]).await;
+
+    connection.set_window(Http2::OPEN);
+    let mut reopened = Stream::from(shut);
+    reopened.reaches(300).await;
+    nodes_stand([(3, 0), (3, 0)]).await;
+}

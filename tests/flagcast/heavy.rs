@@ -1,0 +1,5 @@
+//! Tests that need the machine to themselves.
+
+mod chaos;
+mod crowds;
+mod history;

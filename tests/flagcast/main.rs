@@ -1,0 +1,31 @@
+//! Tests through the real binary, with real peers. Run them with `scripts/test`.
+
+#![expect(clippy::unwrap_used, reason = "in a fixture, a failure is the test's failure")]
+
+/// Runs each named `async fn(Backend)` as a test on each named backend.
+macro_rules! on_each {
+    ($($module:ident: $backend:ident),+; $tests:tt) => {
+        $(mod $module { on_each!(@tests $backend $tests); })+
+    };
+    (@tests $backend:ident [$($test:ident),+ $(,)?]) => {
+        $(#[tokio::test]
+        async fn $test() {
+            super::$test(crate::support::Backend::$backend).await;
+        })+
+    };
+}
+
+mod acks;
+mod conformance;
+mod embedded;
+mod habits;
+mod heavy;
+mod limits;
+mod nats_setup;
+mod proxies;
+mod publishing;
+mod sdks;
+mod shutdown;
+mod starting;
+mod store_faults;
+mod support;

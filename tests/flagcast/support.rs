@@ -1,0 +1,37 @@
+//! Real servers and real clients, each in a line. The benchmarks use them too.
+
+pub mod certificates;
+pub mod client;
+pub mod link;
+pub mod nats;
+pub mod node;
+pub mod process;
+pub mod proxy;
+pub mod stream;
+
+use std::time::{Duration, Instant};
+
+pub use client::Transport;
+pub use nats::Nats;
+pub use node::{Backend, Install, Node, TOKEN};
+pub use stream::{Item, Stream};
+
+/// How long anything may take unless a test says otherwise. Only a failure waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(20);
+
+pub fn seconds(count: u64) -> Duration {
+    Duration::from_secs(count)
+}
+
+pub async fn eventually(what: &str, holds: impl AsyncFnMut() -> bool) {
+    within(PATIENCE, what, holds).await;
+}
+
+pub async fn within(limit: Duration, what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    let start = Instant::now();
+    while !holds().await {
+        assert!(start.elapsed() < limit, "waited {limit:?} in vain until {what}");
+        tokio::time::sleep((start.elapsed() / 10).clamp(Duration::from_millis(5), seconds(1) / 4))
+            .await;
+    }
+}
