@@ -11,7 +11,8 @@ use super::{
 
 pub struct Proxy {
     client: Client,
-    _process: Process,
+    #[allow(dead_code, reason = "the benchmarks measure it")]
+    pub process: Process,
     _dir: TempDir,
 }
 
@@ -45,7 +46,7 @@ impl Proxy {
         let process =
             Process::spawn(tool(program).args(flags).arg("proxy.conf").current_dir(dir.path()));
         until_listening(port).await;
-        Self { client: Client::plain(port), _process: process, _dir: dir }
+        Self { client: Client::plain(port), process, _dir: dir }
     }
 }
 

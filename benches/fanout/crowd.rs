@@ -1,0 +1,96 @@
+//! The load driver: many clients on one thread, the same for every contender.
+
+use std::time::{Duration, Instant};
+
+use memchr::memmem::Finder;
+use mio::{Events, Interest, Poll, Token};
+
+use crate::{peer::Peer, support::client::Client};
+
+/// Connections, or HTTP/2 streams, that may be waiting for their 200.
+const MOST_CONNECTING: usize = 256;
+const PATIENCE: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Copy)]
+pub enum Protocol {
+    Http1,
+    Http2 { streams_each: usize },
+}
+
+pub struct Crowd {
+    poll: Poll,
+    events: Events,
+    peers: Vec<Peer>,
+    buffer: Vec<u8>,
+}
+
+impl Crowd {
+    /// Returns once every stream has its 200. `key` names each connection's environment.
+    pub fn gather(
+        client: &Client,
+        protocol: Protocol,
+        connections: usize,
+        key: impl Fn(usize) -> String,
+    ) -> Self {
+        let tls =
+            client.certificates.as_ref().map(|certificates| certificates.client_config("http/1.1"));
+        let (poll, events) = (Poll::new().unwrap(), Events::with_capacity(1024));
+        let mut crowd = Self {
+            poll,
+            events,
+            peers: Vec::with_capacity(connections),
+            buffer: vec![0; 256 << 10],
+        };
+        let (mut waiting, nothing) = (0, Finder::new("\0\0no event has this"));
+        while crowd.peers.len() < connections || waiting > 0 {
+            while crowd.peers.len() < connections && waiting < MOST_CONNECTING {
+                let index = crowd.peers.len();
+                let mut peer = Peer::connect(client.port, tls.clone(), protocol, &key(index));
+                crowd
+                    .poll
+                    .registry()
+                    .register(&mut peer.socket, Token(index), Interest::READABLE)
+                    .unwrap();
+                waiting += peer.streams();
+                crowd.peers.push(peer);
+            }
+            waiting -= crowd.read(&nothing).admitted;
+        }
+        crowd
+    }
+
+    pub fn streams(&self) -> usize {
+        self.peers.iter().map(Peer::streams).sum()
+    }
+
+    /// Returns when the last stream got the event that ends with `mark`.
+    pub fn until_all_have(&mut self, mark: &[u8]) -> Instant {
+        let (mark, mut lacking, deadline) =
+            (Finder::new(mark), self.streams(), Instant::now() + PATIENCE);
+        while lacking > 0 {
+            assert!(Instant::now() < deadline, "{lacking} clients never got the event");
+            lacking -= self.read(&mark).reached;
+        }
+        let now = Instant::now();
+        self.peers.iter_mut().for_each(Peer::forget_event);
+        now
+    }
+
+    fn read(&mut self, mark: &Finder) -> Progress {
+        self.poll.poll(&mut self.events, Some(PATIENCE)).unwrap();
+        assert!(!self.events.is_empty(), "the server went silent");
+        let mut progress = Progress::default();
+        for event in &self.events {
+            self.peers[event.token().0].read(&mut self.buffer, mark, &mut progress);
+        }
+        progress
+    }
+}
+
+#[derive(Default)]
+pub struct Progress {
+    /// Streams that got their 200.
+    pub admitted: usize,
+    /// Streams that got the awaited event for the first time.
+    pub reached: usize,
+}

@@ -1,0 +1,9 @@
+//! One file for each question that the benchmark answers.
+
+pub mod bursts;
+pub mod churn;
+pub mod growth;
+pub mod idling;
+pub mod publishing;
+pub mod scale;
+pub mod table;

@@ -1,0 +1,68 @@
+//! Ten minutes of clients coming and going, on both deliveries at once, and what is left after.
+
+use std::{collections::VecDeque, time::Instant};
+
+use crate::{
+    Size,
+    contender::{Contender, Kind, Options},
+    crowd::{Crowd, Protocol},
+    figures::Figures,
+    support::{seconds, within},
+    usage,
+};
+
+/// How many groups of clients are connected at a time.
+const GROUPS: usize = 10;
+
+pub async fn run(size: Size) {
+    let mut contenders = [
+        Contender::start(Kind::Shared, Options::default()).await,
+        Contender::start(Kind::PerClient, Options::default()).await,
+    ];
+    let mut figures = Figures::default();
+    let mut clients = 0;
+    // The first minute touches every buffer that a node keeps for good.
+    for (when, minutes) in [("at the start", 0), ("after a minute", 1), ("after ten more", 10)] {
+        clients += churn(&mut contenders, size, minutes, clients).await;
+        tokio::time::sleep(size.minute / 4).await;
+        for contender in &contenders {
+            let ((node, nats), name) = (contender.flagcast().unwrap(), contender.kind.name());
+            within(seconds(20), "all clients are gone", async || {
+                node.metric("streams_open").await == 0.0
+            })
+            .await;
+            figures.add(
+                &format!("memory {when}, MiB"),
+                name,
+                usage::memory_kib(&contender.processes()) / 1024.0,
+            );
+            figures.add(&format!("descriptors {when}"), name, node.process.open_files() as f64);
+            figures.add(&format!("consumers {when}"), name, nats.consumer_count().await as f64);
+        }
+    }
+    println!("{clients} clients came and went on each node.\n");
+    figures.print();
+}
+
+/// Groups alternate between HTTP/1.1 and HTTP/2, and between one environment and made-up ones.
+async fn churn(contenders: &mut [Contender], size: Size, minutes: u32, first: usize) -> usize {
+    let (started, group) = (Instant::now(), size.clients / 2 / GROUPS);
+    let mut connected = VecDeque::new();
+    let mut pace = tokio::time::interval(size.minute / 120);
+    let mut number = 0;
+    while started.elapsed() < size.minute * minutes {
+        pace.tick().await;
+        let protocol =
+            if number % 2 == 0 { Protocol::Http1 } else { Protocol::Http2 { streams_each: 1 } };
+        let key = |index| {
+            if number % 4 < 2 { "prod".into() } else { format!("{first}-{number}-{index}") }
+        };
+        for contender in contenders.iter_mut() {
+            connected.push_front(Crowd::gather(&contender.client, protocol, group, key));
+            contender.publisher.publish("prod").await;
+        }
+        connected.truncate(GROUPS * contenders.len());
+        number += 1;
+    }
+    number * group
+}
