@@ -1,0 +1,83 @@
+# Prometheus rules for a scrape job named flagcast. docs/runbook.md has an entry for each.
+groups:
+  - name: flagcast
+    rules:
+      - alert: FlagcastDown
+        expr: absent(up{job="flagcast"} == 1)
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: No flagcast node answers Prometheus.
+          description: Clients may be hearing of no changes, and the other alerts are blind.
+
+      - alert: FlagcastStoreUnreachable
+        expr: flagcast_store_up{job="flagcast"} == 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: A flagcast node cannot store changes.
+          description: "{{ $labels.instance }} holds its streams, but refuses changes. Its log says why."
+
+      # One is enough: Flagsmith gives a change up after three tries.
+      - alert: FlagcastChangesRefused
+        expr: sum by (namespace, job, reason) (increase(flagcast_changes_refused_total{job="flagcast"}[10m])) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: flagcast refused a change.
+          description: "The reason was {{ $labels.reason }}. Unless a retry got through, clients have old flags."
+
+      - alert: FlagcastSlowDelivery
+        expr: |
+          1 - sum by (namespace, job) (increase(flagcast_delivery_seconds_bucket{job="flagcast", le="2.5"}[15m]))
+            / sum by (namespace, job) (increase(flagcast_delivery_seconds_count{job="flagcast"}[15m]))
+          > 0.05
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: Changes reach clients late.
+          description: "{{ $value | humanizePercentage }} of the last 15 minutes' deliveries were late."
+
+      - alert: FlagcastConsumersFallingBack
+        expr: flagcast_streams_without_consumer{job="flagcast"} > 0.05 * flagcast_streams_open{job="flagcast"}
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: JetStream gives some clients no consumer of their own.
+          description: "{{ $value }} streams on {{ $labels.instance }} get their changes through the node's consumer."
+
+      - alert: FlagcastStreamsNearLimit
+        expr: flagcast_streams_open{job="flagcast"} / flagcast_streams_limit{job="flagcast"} > 0.8
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: A flagcast node is nearly full.
+          description: "{{ $labels.instance }} holds {{ $value | humanizePercentage }} of the streams that it may."
+
+      # Streams last under 20 s on average. Flutter's, the shortest by design, last 30 s.
+      - alert: FlagcastReconnectStorm
+        expr: |
+          sum by (namespace, job) (
+            rate(flagcast_streams_opened_total{job="flagcast"}[2m])
+            + rate(flagcast_streams_refused_total{job="flagcast"}[2m])
+          )
+          > clamp_min(sum by (namespace, job) (flagcast_streams_open{job="flagcast"}) / 20, 5)
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: Clients keep reconnecting to flagcast.
+          description: "They ask for {{ $value | humanize }} streams a second."
+
+      - alert: FlagcastReloadFailed
+        expr: increase(flagcast_reloads_failed_total{job="flagcast"}[1h]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: A flagcast node refused a changed token, certificate or config file.
+          description: "{{ $labels.instance }} still uses the old one. Its log says why."

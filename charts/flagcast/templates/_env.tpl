@@ -1,0 +1,48 @@
+{{/* A node's variables, but for the extra ones. */}}
+{{- define "flagcast.env" -}}
+- name: SSE_AUTHENTICATION_TOKEN
+  valueFrom:
+    secretKeyRef:
+      {{- include "flagcast.token" . | nindent 6 }}
+{{- if .Values.nats.enabled }}
+- name: NATS_PASSWORD
+  valueFrom:
+    secretKeyRef:
+      {{- include "flagcast.nats.password" . | nindent 6 }}
+- name: NATS_URL
+  value: nats://flagcast:$(NATS_PASSWORD)@{{ include "flagcast.nats.servers" (list . 4222) | replace " " ",nats://" }}
+{{- else if .Values.externalNats.existingSecret }}
+- name: NATS_URL
+  valueFrom:
+    secretKeyRef:
+      name: {{ .Values.externalNats.existingSecret | quote }}
+      key: {{ .Values.externalNats.existingSecretKey | quote }}
+{{- else }}
+- name: NATS_URL
+  value: {{ .Values.externalNats.url | quote }}
+{{- end }}
+- name: LISTEN_ADDR
+  value: ":8088"
+- name: FLAGCAST_NAMESPACE
+  value: {{ .Values.streamName | quote }}
+- name: FLAGCAST_DELIVERY
+  value: {{ .Values.delivery }}
+- name: FLAGCAST_HEARTBEAT
+  value: {{ int .Values.heartbeatSeconds }}s
+- name: FLAGCAST_SPREAD
+  value: {{ int .Values.spreadSeconds }}s
+- name: FLAGCAST_DRAIN
+  value: {{ int .Values.shutdown.drainSeconds }}s
+- name: MAX_STREAM_AGE
+  value: {{ int .Values.maxStreamAgeSeconds }}s
+{{- with int .Values.maxStreams }}
+- name: FLAGCAST_MAX_STREAMS
+  value: {{ quote . }}
+{{- end }}
+- name: RUST_LOG
+  value: {{ .Values.logLevel }}
+{{- range $name, $file := include "flagcast.files" . | fromYaml }}
+- name: {{ $name }}
+  value: /etc/flagcast/{{ $file.path }}
+{{- end }}
+{{- end -}}

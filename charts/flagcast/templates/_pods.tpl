@@ -1,0 +1,51 @@
+{{/* Takes (list $ image), and gives what every container has. */}}
+{{- define "flagcast.container" -}}
+{{- $root := first . -}}
+{{- with last . -}}
+{{- if .digest -}}
+image: "{{ .repository }}@{{ .digest }}"
+{{- else -}}
+image: "{{ .repository }}:{{ .tag | default $root.Chart.AppVersion }}"
+{{- end }}
+imagePullPolicy: {{ .pullPolicy }}
+{{- end }}
+securityContext:
+  {{- toYaml $root.Values.securityContext | nindent 2 }}
+terminationMessagePolicy: FallbackToLogsOnError
+{{- end -}}
+
+{{/* Takes (list $ values), where the values hold a nodeSelector and the like. */}}
+{{- define "flagcast.pod" -}}
+{{- $root := first . -}}
+automountServiceAccountToken: false
+# Their variables would share the prefixes FLAGCAST_ and NATS_ with real settings.
+enableServiceLinks: false
+securityContext:
+  {{- toYaml $root.Values.podSecurityContext | nindent 2 }}
+{{- with $root.Values.imagePullSecrets }}
+imagePullSecrets:
+  {{- toYaml . | nindent 2 }}
+{{- end }}
+{{- range $field, $value := pick (last .) "nodeSelector" "tolerations" "affinity" "priorityClassName" }}
+{{- if $value }}
+{{ dict $field $value | toYaml }}
+{{- end }}
+{{- end }}
+{{- end -}}
+
+{{/* Takes (list $ component constraints). The default is a wish, so that one host will do. */}}
+{{- define "flagcast.spread" -}}
+topologySpreadConstraints:
+{{- with last . }}
+  {{- toYaml . | nindent 2 }}
+{{- else }}
+  - topologyKey: kubernetes.io/hostname
+    maxSkew: 1
+    whenUnsatisfiable: ScheduleAnyway
+    # Pods that a rollout is about to remove don't count.
+    matchLabelKeys: [pod-template-hash]
+    labelSelector:
+      matchLabels:
+        {{- include "flagcast.selector" (slice . 0 2) | nindent 8 }}
+{{- end }}
+{{- end -}}

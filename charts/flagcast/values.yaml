@@ -1,0 +1,202 @@
+# The secret that publishers send: Flagsmith's SSE_AUTHENTICATION_TOKEN.
+# Set existingSecret or token. Nothing else is required.
+auth:
+  existingSecret: ""
+  existingSecretKey: SSE_AUTHENTICATION_TOKEN
+  token: ""
+
+image:
+  # Where you pushed the image.
+  repository: flagcast
+  # Default: the chart's appVersion.
+  tag: ""
+  # sha256:..., which wins over the tag.
+  digest: ""
+  pullPolicy: IfNotPresent
+imagePullSecrets: []
+
+fullnameOverride: ""
+
+replicaCount: 2
+
+# per-client: a JetStream consumer for each client. shared: one for each node.
+delivery: per-client
+# FLAGCAST_NAMESPACE: names the stream and leads its subjects.
+streamName: flagcast
+heartbeatSeconds: 15
+# Spreads each change's delivery, to spare the flag API.
+spreadSeconds: 0
+# 0: streams never end of old age.
+maxStreamAgeSeconds: 3600
+# For each node. 0: as many as its open-file limit allows.
+maxStreams: 0
+logLevel: info
+
+# The grace period is computed from these.
+shutdown:
+  # For load balancers to stop sending new clients.
+  pauseSeconds: 5
+  # Open streams are ended over this.
+  drainSeconds: 20
+
+# The config file, as TOML text.
+config: ""
+
+# Further variables, as NAME: value.
+extraEnv: {}
+# Further variables, such as those that the config file names with env:NAME.
+#   MOBILE_KEY: {secretName: flag-keys, secretKey: mobile}
+extraEnvFromSecret: {}
+
+# The nodes serve TLS themselves. Not needed where an ingress ends TLS.
+tls:
+  # Holds tls.crt and tls.key.
+  existingSecret: ""
+  # For `helm test` and the ServiceMonitor: a name on the certificate. Default: the Service's.
+  serverName: ""
+  # For the same two: the secret's key that holds the authority. Empty: a public authority.
+  caKey: ca.crt
+
+# Always ClusterIP, because this port also serves queue-change and /metrics.
+service:
+  port: 8088
+  annotations: {}
+
+resources:
+  requests:
+    cpu: 100m
+    memory: 128Mi
+
+podAnnotations: {}
+podLabels: {}
+# These two also apply to NATS and to the test.
+podSecurityContext:
+  runAsNonRoot: true
+  runAsUser: 65532
+  runAsGroup: 65532
+  fsGroup: 65532
+  seccompProfile:
+    type: RuntimeDefault
+securityContext:
+  allowPrivilegeEscalation: false
+  readOnlyRootFilesystem: true
+  capabilities:
+    drop: [ALL]
+
+nodeSelector: {}
+tolerations: []
+affinity: {}
+# Default: spread over hosts, where there are several.
+topologySpreadConstraints: []
+priorityClassName: ""
+
+podDisruptionBudget:
+  enabled: true
+  maxUnavailable: 1
+
+autoscaling:
+  enabled: false
+  minReplicas: 2
+  maxReplicas: 10
+  # Of the CPU request. 0: ignore CPU.
+  cpuPercent: 70
+  # Needs flagcast_streams_open in the custom metrics API. 0: ignore streams.
+  streamsPerNode: 0
+
+# Exposes the client routes only.
+ingress:
+  enabled: false
+  className: ""
+  hosts: []
+  # How the controller reads a path: regex (ingress-nginx) or wildcard (AWS ALB).
+  pathSyntax: regex
+  # Laid over the chart's own, which are for ingress-nginx.
+  annotations: {}
+  # As in an Ingress: [{secretName: realtime-tls, hosts: [realtime.example.com]}]
+  tls: []
+
+# Exposes the client routes only. The gateway must support regular expressions in paths.
+httpRoute:
+  enabled: false
+  parentRefs: []
+  hostnames: []
+  annotations: {}
+
+# Limits who may reach the nodes.
+networkPolicy:
+  enabled: false
+  # NetworkPolicy peers: Flagsmith, your ingress and Prometheus. Default: this namespace.
+  from: []
+
+serviceMonitor:
+  enabled: false
+  interval: 30s
+  labels: {}
+
+prometheusRule:
+  enabled: false
+  labels: {}
+  # Names of alerts to leave out.
+  without: []
+
+# A ConfigMap for Grafana's dashboard sidecar.
+dashboard:
+  enabled: false
+  labels:
+    grafana_dashboard: "1"
+
+# The chart's own JetStream cluster.
+nats:
+  enabled: true
+  # 1, 3 or 5. Choose before installing: the stream keeps the replicas that it was created with.
+  replicaCount: 3
+  image:
+    repository: nats
+    # It must have a shell.
+    tag: 2.15.1-alpine
+    digest: ""
+    pullPolicy: IfNotPresent
+  # The nodes' password, without any , % or '. Default: it follows from the token.
+  auth:
+    existingSecret: ""
+    existingSecretKey: NATS_PASSWORD
+  # always, or a duration such as 2m: how much a power loss may take from a server.
+  syncInterval: always
+  storage:
+    size: 1Gi
+    # Default: the cluster's default class.
+    className: ""
+  # In per-client delivery, add about 50 KiB for each client.
+  resources:
+    requests:
+      cpu: 100m
+      memory: 256Mi
+  # Admits only the nodes and the other servers.
+  networkPolicy:
+    enabled: true
+  podAnnotations: {}
+  podLabels: {}
+  nodeSelector: {}
+  tolerations: []
+  affinity: {}
+  topologySpreadConstraints: []
+  priorityClassName: ""
+
+# Your own NATS, with nats.enabled=false. Set url or existingSecret.
+externalNats:
+  # Servers, comma-separated, without credentials.
+  url: ""
+  # Holds the whole URL, with any credentials.
+  existingSecret: ""
+  existingSecretKey: NATS_URL
+  # A NATS credentials file.
+  creds:
+    existingSecret: ""
+    existingSecretKey: user.creds
+  # The authority that signed the servers' certificates.
+  ca:
+    existingSecret: ""
+    existingSecretKey: ca.crt
+  # Holds tls.crt and tls.key.
+  clientCertificate:
+    existingSecret: ""
