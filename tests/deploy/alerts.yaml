@@ -1,0 +1,146 @@
+# Cases for `promtool test rules`, with a sample a minute.
+# A check without exp_alerts expects silence.
+rule_files: [../../charts/flagcast/files/alerts.yaml]
+
+tests:
+  - name: one node down is no alert, but all are
+    interval: 1m
+    input_series:
+      - {series: 'up{job="flagcast", instance="a"}', values: 1 0x10}
+      - {series: 'up{job="flagcast", instance="b"}', values: 1x5 0x5}
+      - {series: 'up{job="other", instance="c"}', values: 1x11}
+    alert_rule_test:
+      - {alertname: FlagcastDown, eval_time: 5m}
+      - alertname: FlagcastDown
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: No flagcast node answers Prometheus.
+              description: Clients may be hearing of no changes, and the other alerts are blind.
+
+  - name: an election is no alert, but an outage is
+    interval: 1m
+    input_series:
+      - {series: 'flagcast_store_up{job="flagcast", instance="a"}', values: 1 0 1 1 0 0 0}
+      - {series: 'flagcast_store_up{job="flagcast", instance="b"}', values: 1x6}
+    alert_rule_test:
+      - {alertname: FlagcastStoreUnreachable, eval_time: 1m}
+      - alertname: FlagcastStoreUnreachable
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: flagcast, instance: a}
+            exp_annotations:
+              summary: A flagcast node cannot store changes.
+              description: a holds its streams, but refuses changes. Its log says why.
+
+  - name: one refused change is an alert, for a while
+    interval: 1m
+    input_series:
+      - {series: 'flagcast_changes_refused_total{job="flagcast", reason="unauthorized"}', values: 0 0 1x20}
+      - {series: 'flagcast_changes_refused_total{job="flagcast", reason="invalid"}', values: 7x22}
+    alert_rule_test:
+      - alertname: FlagcastChangesRefused
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: flagcast, reason: unauthorized}
+            exp_annotations:
+              summary: flagcast refused a change.
+              description: The reason was unauthorized. Unless a retry got through, clients have old flags.
+      - {alertname: FlagcastChangesRefused, eval_time: 15m}
+
+  - name: a few late deliveries, or none at all, are no alert, but a fifth is
+    interval: 1m
+    input_series:
+      - {series: 'flagcast_delivery_seconds_count{job="flagcast", namespace="slow"}', values: 0+100x20}
+      - {series: 'flagcast_delivery_seconds_bucket{job="flagcast", namespace="slow", le="2.5"}', values: 0+80x20}
+      - {series: 'flagcast_delivery_seconds_bucket{job="flagcast", namespace="slow", le="5"}', values: 0+100x20}
+      - {series: 'flagcast_delivery_seconds_count{job="flagcast", namespace="fine"}', values: 0+100x20}
+      - {series: 'flagcast_delivery_seconds_bucket{job="flagcast", namespace="fine", le="2.5"}', values: 0+99x20}
+      - {series: 'flagcast_delivery_seconds_count{job="flagcast", namespace="idle"}', values: 0x20}
+      - {series: 'flagcast_delivery_seconds_bucket{job="flagcast", namespace="idle", le="2.5"}', values: 0x20}
+    alert_rule_test:
+      - {alertname: FlagcastSlowDelivery, eval_time: 4m}
+      - alertname: FlagcastSlowDelivery
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: flagcast, namespace: slow}
+            exp_annotations:
+              summary: Changes reach clients late.
+              description: 20% of the last 15 minutes' deliveries were late.
+
+  - name: consumers that trail a rush, or the usual churn, are no alert, but a lasting lack is
+    interval: 1m
+    input_series:
+      - {series: 'flagcast_streams_open{job="flagcast", instance="lacking"}', values: 1000x15}
+      - {series: 'flagcast_streams_without_consumer{job="flagcast", instance="lacking"}', values: 400x15}
+      - {series: 'flagcast_streams_open{job="flagcast", instance="rushed"}', values: 1000x15}
+      - {series: 'flagcast_streams_without_consumer{job="flagcast", instance="rushed"}', values: 900 400 3x13}
+    alert_rule_test:
+      - {alertname: FlagcastConsumersFallingBack, eval_time: 1m}
+      - alertname: FlagcastConsumersFallingBack
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: flagcast, instance: lacking}
+            exp_annotations:
+              summary: JetStream gives some clients no consumer of their own.
+              description: 400 streams on lacking get their changes through the node's consumer.
+
+  - name: a node over four fifths of its limit is an alert
+    interval: 1m
+    input_series:
+      - {series: 'flagcast_streams_open{job="flagcast", instance="a"}', values: 790x10 900x10}
+      - {series: 'flagcast_streams_limit{job="flagcast", instance="a"}', values: 1000x21}
+    alert_rule_test:
+      - {alertname: FlagcastStreamsNearLimit, eval_time: 10m}
+      - alertname: FlagcastStreamsNearLimit
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: flagcast, instance: a}
+            exp_annotations:
+              summary: A flagcast node is nearly full.
+              description: a holds 90% of the streams that it may.
+
+  - name: Flutter, a rollout and a handful of clients are no storm, but cut or refused streams are
+    interval: 1m
+    input_series:
+      - {series: 'flagcast_streams_open{job="flagcast", namespace="flutter"}', values: 2900x15}
+      - {series: 'flagcast_streams_opened_total{job="flagcast", namespace="flutter"}', values: 0+6000x15}
+      - {series: 'flagcast_streams_refused_total{job="flagcast", namespace="flutter"}', values: 0x15}
+      - {series: 'flagcast_streams_open{job="flagcast", namespace="rollout"}', values: 3000x15}
+      - {series: 'flagcast_streams_opened_total{job="flagcast", namespace="rollout"}', values: 0x7 12000 24000x6}
+      - {series: 'flagcast_streams_refused_total{job="flagcast", namespace="rollout"}', values: 0x15}
+      - {series: 'flagcast_streams_open{job="flagcast", namespace="handful"}', values: 2x15}
+      - {series: 'flagcast_streams_opened_total{job="flagcast", namespace="handful"}', values: 0+60x15}
+      - {series: 'flagcast_streams_refused_total{job="flagcast", namespace="handful"}', values: 0x15}
+      - {series: 'flagcast_streams_open{job="flagcast", namespace="cut"}', values: 3000x15}
+      - {series: 'flagcast_streams_opened_total{job="flagcast", namespace="cut"}', values: 0+12000x15}
+      - {series: 'flagcast_streams_refused_total{job="flagcast", namespace="cut"}', values: 0x15}
+      - {series: 'flagcast_streams_open{job="flagcast", namespace="full"}', values: 3000x15}
+      - {series: 'flagcast_streams_opened_total{job="flagcast", namespace="full"}', values: 0x15}
+      - {series: 'flagcast_streams_refused_total{job="flagcast", namespace="full"}', values: 0+12000x15}
+    alert_rule_test:
+      - {alertname: FlagcastReconnectStorm, eval_time: 3m}
+      - alertname: FlagcastReconnectStorm
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: flagcast, namespace: cut}
+            exp_annotations: &storm
+              summary: Clients keep reconnecting to flagcast.
+              description: They ask for 200 streams a second.
+          - exp_labels: {severity: warning, job: flagcast, namespace: full}
+            exp_annotations: *storm
+
+  - name: a refused certificate is an alert
+    interval: 1m
+    input_series:
+      - {series: 'flagcast_reloads_failed_total{job="flagcast", instance="a"}', values: 0x5 1x5}
+    alert_rule_test:
+      - {alertname: FlagcastReloadFailed, eval_time: 5m}
+      - alertname: FlagcastReloadFailed
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: flagcast, instance: a}
+            exp_annotations:
+              summary: A flagcast node refused a changed token, certificate or config file.
+              description: a still uses the old one. Its log says why.

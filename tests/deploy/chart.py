@@ -1,0 +1,141 @@
+"""Renders the chart, and holds the sets of values that the tests share."""
+
+import re
+
+import helm_python
+import yaml
+from processes import ROOT
+
+CHART = ROOT / "charts/flagcast"
+TOKEN = "s3cret-token"
+
+MINIMAL = {"auth": {"token": TOKEN}}
+EVERYTHING = {
+    "auth": {"existingSecret": "publisher", "existingSecretKey": "token"},
+    "image": {"repository": "example.com/flagcast", "digest": "sha256:" + "0" * 64},
+    "imagePullSecrets": [{"name": "registry"}],
+    "streamName": "staging",
+    "maxStreams": 1_000_000,
+    "spreadSeconds": 10,
+    "config": '[environments.a]\nkeys = ["env:MOBILE_KEY"]\n',
+    "extraEnv": {"A_MILLION": 1_000_000, "A_SWITCH": True, "A_WORD": 'say "no"'},
+    "extraEnvFromSecret": {"MOBILE_KEY": {"secretName": "keys", "secretKey": "mobile"}},
+    "tls": {"existingSecret": "certificate", "serverName": "localhost"},
+    "service": {"port": 443, "annotations": {"a": "b"}},
+    "podLabels": {"team": "flags"},
+    "podAnnotations": {"a": "b"},
+    "nodeSelector": {"pool": "edge"},
+    "tolerations": [{"key": "edge", "operator": "Exists"}],
+    "priorityClassName": "high",
+    "podDisruptionBudget": {"maxUnavailable": "25%"},
+    "autoscaling": {"enabled": True, "streamsPerNode": 1_000_000},
+    "ingress": {
+        "enabled": True,
+        "className": "nginx",
+        "hosts": ["realtime.example.com", "*.example.org"],
+        "tls": [{"secretName": "public", "hosts": ["realtime.example.com"]}],
+    },
+    "httpRoute": {
+        "enabled": True,
+        "parentRefs": [{"name": "public", "namespace": "gateways"}],
+        "hostnames": ["realtime.example.com"],
+    },
+    "networkPolicy": {
+        "enabled": True,
+        "from": [{"namespaceSelector": {"matchLabels": {"role": "ingress"}}}],
+    },
+    "serviceMonitor": {"enabled": True, "labels": {"release": "monitoring"}},
+    "prometheusRule": {"enabled": True, "labels": {"release": "monitoring"}},
+    "dashboard": {"enabled": True},
+    "nats": {
+        "replicaCount": 5,
+        "auth": {"existingSecret": "nats"},
+        "syncInterval": "2m",
+        "storage": {"className": "fast"},
+        "topologySpreadConstraints": [
+            {"topologyKey": "zone", "maxSkew": 1, "whenUnsatisfiable": "DoNotSchedule"}
+        ],
+    },
+}
+EXTERNAL = MINIMAL | {
+    "nats": {"enabled": False},
+    "externalNats": {
+        "url": "tls://nats.example.com:4222",
+        "creds": {"existingSecret": "nats-user"},
+        "ca": {"existingSecret": "nats-ca"},
+        "clientCertificate": {"existingSecret": "nats-client"},
+    },
+}
+SMALLEST = MINIMAL | {
+    "replicaCount": 1,
+    "shutdown": {"pauseSeconds": 0, "drainSeconds": 0},
+    "podDisruptionBudget": {"enabled": False},
+    "networkPolicy": {"enabled": True},
+    "nats": {"replicaCount": 1},
+}
+VALUES = {
+    "minimal": MINIMAL,
+    "everything": EVERYTHING,
+    "external": EXTERNAL,
+    "smallest": SMALLEST,
+}
+
+
+def manual_values():
+    """Each example of values in docs/deploying.md."""
+    manual = (ROOT / "docs/deploying.md").read_text()
+    blocks = re.findall(r"```yaml\n(.*?)```", manual, re.DOTALL)
+    return [yaml.safe_load(block) for block in blocks]
+
+
+class Release:
+    def __init__(self, values, name="flagcast", chart=CHART):
+        with helm_python.Chart.load(chart) as loaded:
+            loaded.validate_schema(values)
+            self.files = loaded.render(values, name=name, namespace="flags")
+        self.notes = self.files["flagcast/templates/NOTES.txt"]
+        self.objects = [
+            manifest
+            for path, text in self.files.items()
+            if path.endswith(".yaml")
+            for manifest in yaml.safe_load_all(text)
+            if manifest
+        ]
+
+    def all(self, kind, component=None):
+        return [
+            manifest
+            for manifest in self.objects
+            if manifest["kind"] == kind
+            and component
+            in (None, manifest["metadata"]["labels"]["app.kubernetes.io/component"])
+        ]
+
+    def one(self, kind, component=None):
+        [manifest] = self.all(kind, component)
+        return manifest
+
+    def pods(self):
+        """Each kind of pod, by component."""
+        pods = {"node": self.one("Deployment")["spec"]["template"]}
+        for servers in self.all("StatefulSet"):
+            pods["nats"] = servers["spec"]["template"]
+        return pods | {"test": self.one("Pod")}
+
+    def container(self, component):
+        [container] = self.pods()[component]["spec"]["containers"]
+        return container
+
+    def env(self, component="node"):
+        return {
+            variable["name"]: variable.get("value", variable.get("valueFrom"))
+            for variable in self.container(component)["env"]
+        }
+
+    def selected(self, labels):
+        """The components whose pods have these labels."""
+        return {
+            component
+            for component, pod in self.pods().items()
+            if labels.items() <= pod["metadata"]["labels"].items()
+        }

@@ -1,0 +1,67 @@
+"""What publishers, SDKs and probes send."""
+
+import http.client
+import itertools
+import json
+import re
+from datetime import UTC, datetime
+
+from processes import eventually
+
+_times = itertools.count(1_735_229_888)
+
+
+class Endpoint:
+    def __init__(self, address, token=None, tls=None):
+        self.address, self.token, self.tls = address, token, tls
+
+    def send(self, method, path, body=None, headers=None):
+        if self.tls:
+            connection = http.client.HTTPSConnection(
+                self.address, timeout=30, context=self.tls
+            )
+        else:
+            connection = http.client.HTTPConnection(self.address, timeout=30)
+        # The response then owns the socket.
+        headers = {"Connection": "close", **(headers or {})}
+        connection.request(method, path, body, headers)
+        return connection.getresponse()
+
+    def status(self, path, method="GET"):
+        with self.send(method, path) as response:
+            return response.status
+
+    def json(self, path):
+        with self.send("GET", path) as response:
+            return json.load(response)
+
+    def becomes_healthy(self, path="/readyz"):
+        eventually(lambda: self.status(path) == 200, f"{self.address}{path}")
+
+    def metric(self, name):
+        with self.send("GET", "/metrics") as response:
+            text = response.read().decode()
+        return float(re.search(rf"^{re.escape(name)} (.+)$", text, re.MULTILINE)[1])
+
+    def publish(self, time, key="production"):
+        body = json.dumps({"updated_at": datetime.fromtimestamp(time, UTC).isoformat()})
+        headers = {"Authorization": f"Token {self.token}"}
+        path = f"/sse/environments/{key}/queue-change"
+        with self.send("POST", path, body, headers) as response:
+            return response.status
+
+    def stream(self, key="production"):
+        response = self.send("GET", f"/sse/environments/{key}/stream")
+        assert response.status == 200
+        return response
+
+
+def assert_delivers(publisher, stream):
+    """Tries again while the store refuses, as it does during an election."""
+    time = next(_times)
+    eventually(lambda: publisher.publish(time) // 100 == 2, "a change to be stored")
+    # Heartbeats keep a read from timing out, so the lines are counted.
+    for line in itertools.islice(stream, 40):
+        if line.startswith(b"data: ") and json.loads(line[6:])["updated_at"] == time:
+            return
+    raise AssertionError("the stream did not bring the change")

@@ -1,0 +1,35 @@
+import pytest
+from clients import Endpoint
+from processes import BINARY, Process, free_address
+
+
+@pytest.fixture
+def spawn(tmp_path):
+    """Starts a process that ends with the test. A failed test shows its last words."""
+    started = []
+
+    def spawn(command, env=None):
+        log = tmp_path / f"{len(started)}.log"
+        started.append(Process(command, env or {}, log))
+        return started[-1]
+
+    yield spawn
+    for process in started:
+        process.kill()
+        print(process.command, process.output()[-3000:], sep="\n")
+
+
+@pytest.fixture
+def start_node(spawn):
+    def start_node(nats_url):
+        node = Endpoint(free_address(), "token")
+        env = {
+            "LISTEN_ADDR": node.address,
+            "NATS_URL": nats_url,
+            "SSE_AUTHENTICATION_TOKEN": node.token,
+        }
+        process = spawn([BINARY, "serve"], env)
+        node.becomes_healthy()
+        return process, node
+
+    return start_node

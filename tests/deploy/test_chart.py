@@ -1,0 +1,270 @@
+"""What the chart renders."""
+
+import json
+import re
+import sys
+import tomllib
+
+import helm_python
+import kubernetes_validate
+import pytest
+import yaml
+from chart import (
+    CHART,
+    EVERYTHING,
+    EXTERNAL,
+    MINIMAL,
+    TOKEN,
+    VALUES,
+    Release,
+    manual_values,
+)
+from processes import ROOT, run
+
+every_set_of_values = pytest.mark.parametrize("values", VALUES.values(), ids=VALUES)
+
+CUSTOM_RESOURCES = {
+    "gateway.networking.k8s.io/v1": "@kubernetes-models/gateway-api",
+    "monitoring.coreos.com/v1": "@kubernetes-models/prometheus-operator",
+}
+
+
+@pytest.mark.parametrize("values", [None, *VALUES.values()], ids=["defaults", *VALUES])
+def test_strict_lint_passes(values):
+    report = helm_python.lint(CHART, values, strict=True)
+    assert report["errors"] == []
+    assert [note for note in report["messages"] if note["severity"] > 1] == []
+
+
+@every_set_of_values
+@pytest.mark.parametrize("version", ["1.30", "1.37"])
+def test_every_object_fits_its_kubernetes_schema(values, version):
+    for manifest in Release(values).objects:
+        if manifest["apiVersion"] not in CUSTOM_RESOURCES:
+            assert kubernetes_validate.validate(manifest, version, True) == version
+
+
+@pytest.mark.parametrize("kind", ["HTTPRoute", "ServiceMonitor", "PrometheusRule"])
+def test_every_custom_resource_fits_its_schema(kind):
+    manifest = Release(EVERYTHING).one(kind)
+    version = manifest["apiVersion"]
+    script = f"""
+        import {{ {kind} }} from "{CUSTOM_RESOURCES[version]}/{version}/{kind}";
+        new {kind}({json.dumps(manifest)}).validate();
+        console.log("valid");
+    """
+    # The npm packages are installed beside the Python ones.
+    assert run("node", "--input-type=module", input=script, cwd=sys.prefix) == "valid\n"
+
+
+@every_set_of_values
+def test_rendering_twice_gives_the_same_text(values):
+    assert Release(values).files == Release(values).files
+
+
+def test_the_default_is_two_nodes_and_three_servers_each_with_a_budget():
+    release = Release(MINIMAL)
+    assert release.one("Deployment")["spec"]["replicas"] == 2
+    assert release.one("StatefulSet")["spec"]["replicas"] == 3
+    for component, kind in [("node", "Deployment"), ("nats", "StatefulSet")]:
+        budget = release.one("PodDisruptionBudget", component)["spec"]
+        [spread] = release.pods()[component]["spec"]["topologySpreadConstraints"]
+        assert budget["maxUnavailable"] == 1
+        assert spread["topologyKey"] == "kubernetes.io/hostname"
+        for labels in [
+            release.one(kind)["spec"]["selector"]["matchLabels"],
+            release.one("Service", component)["spec"]["selector"],
+            budget["selector"]["matchLabels"],
+            spread["labelSelector"]["matchLabels"],
+        ]:
+            assert release.selected(labels) == {component}
+
+
+@every_set_of_values
+def test_every_pod_is_confined_and_requests_resources(values):
+    release = Release(values)
+    for component, pod in release.pods().items():
+        container = release.container(component)
+        assert pod["spec"]["securityContext"]["runAsNonRoot"] is True
+        assert pod["spec"]["automountServiceAccountToken"] is False
+        assert container["securityContext"] == {
+            "allowPrivilegeEscalation": False,
+            "readOnlyRootFilesystem": True,
+            "capabilities": {"drop": ["ALL"]},
+        }
+        assert container["resources"]["requests"].keys() == {"cpu", "memory"}
+
+
+def test_no_probe_fails_in_a_store_outage():
+    node = Release(MINIMAL).container("node")
+    assert node["startupProbe"]["httpGet"]["path"] == "/livez"
+    assert node["livenessProbe"]["httpGet"]["path"] == "/livez"
+    assert node["readinessProbe"]["httpGet"]["path"] == "/health/readiness/"
+
+
+def test_the_grace_period_covers_the_pause_the_drain_and_the_tidying():
+    release = Release(MINIMAL | {"shutdown": {"pauseSeconds": 7, "drainSeconds": 100}})
+    assert release.container("node")["lifecycle"]["preStop"]["sleep"]["seconds"] == 7
+    assert release.env()["FLAGCAST_DRAIN"] == "100s"
+    assert release.pods()["node"]["spec"]["terminationGracePeriodSeconds"] == 117
+
+
+def test_secrets_are_given_by_reference():
+    release = Release(MINIMAL | {"config": "# private-key"})
+    secret = release.one("Secret")
+    others = [manifest for manifest in release.objects if manifest is not secret]
+    for text in [TOKEN, "private-key", *secret["data"].values()]:
+        assert text not in json.dumps(others) + release.notes
+
+
+@pytest.mark.parametrize(
+    ("change", "rolled"),
+    [
+        ({"config": "# new"}, {"node"}),
+        ({"heartbeatSeconds": 5}, {"node"}),
+        ({"image": {"tag": "next"}}, {"node"}),
+        ({"auth": {"token": "new"}}, {"node", "nats"}),
+        ({"nats": {"syncInterval": "1m"}}, {"nats"}),
+        ({"replicaCount": 9}, set()),
+    ],
+)
+def test_a_change_rolls_the_pods_that_it_concerns(change, rolled):
+    before, after = Release(MINIMAL).pods(), Release(MINIMAL | change).pods()
+    assert {pod for pod in ["node", "nats"] if before[pod] != after[pod]} == rolled
+
+
+def admitted(release, component):
+    """Which of the release's pods a policy lets in, by port."""
+    policy = release.one("NetworkPolicy", component)["spec"]
+    assert release.selected(policy["podSelector"]["matchLabels"]) == {component}
+    return {
+        port["port"]: {
+            peer
+            for source in rule["from"]
+            if "podSelector" in source
+            for peer in release.selected(source["podSelector"].get("matchLabels", {}))
+        }
+        for rule in policy["ingress"]
+        for port in rule["ports"]
+    }
+
+
+def test_only_nodes_and_servers_may_reach_nats():
+    assert admitted(Release(MINIMAL), "nats") == {4222: {"node"}, 6222: {"nats"}}
+
+
+def test_the_nodes_policy_admits_the_given_peers_and_the_test():
+    release = Release(EVERYTHING)
+    [rule] = release.one("NetworkPolicy", "node")["spec"]["ingress"]
+    assert rule["from"][1:] == EVERYTHING["networkPolicy"]["from"]
+    assert admitted(release, "node") == {8088: {"test"}}
+
+
+def test_an_external_nats_replaces_the_charts_own():
+    release = Release(EXTERNAL)
+    assert "flagcast-nats" not in json.dumps(release.objects)
+    env = release.env()
+    assert env["NATS_URL"] == "tls://nats.example.com:4222"
+    [volume] = release.pods()["node"]["spec"]["volumes"]
+    files = {
+        f"/etc/flagcast/{item['path']}": (source["secret"]["name"], item["key"])
+        for source in volume["projected"]["sources"]
+        for item in source["secret"]["items"]
+    }
+    assert files[env["NATS_CREDS"]] == ("nats-user", "user.creds")
+    assert files[env["NATS_CA"]] == ("nats-ca", "ca.crt")
+    assert files[env["NATS_CERT"]] == ("nats-client", "tls.crt")
+    assert files[env["NATS_KEY"]] == ("nats-client", "tls.key")
+
+
+def test_variables_arrive_as_they_were_written():
+    env = Release(EVERYTHING).env()
+    assert env["FLAGCAST_MAX_STREAMS"] == env["A_MILLION"] == "1000000"
+    assert (env["A_SWITCH"], env["A_WORD"]) == ("true", 'say "no"')
+    assert env["MOBILE_KEY"] == {"secretKeyRef": {"name": "keys", "key": "mobile"}}
+
+
+def test_with_autoscaling_an_upgrade_leaves_the_replicas_alone():
+    release = Release(EVERYTHING)
+    deployment = release.one("Deployment")
+    target = release.one("HorizontalPodAutoscaler")["spec"]["scaleTargetRef"]
+    assert "replicas" not in deployment["spec"]
+    assert target["name"] == deployment["metadata"]["name"]
+
+
+@pytest.mark.parametrize("values", [MINIMAL, EVERYTHING], ids=["plain", "tls"])
+def test_the_service_monitor_finds_the_nodes_port(values):
+    release = Release(values | {"serviceMonitor": {"enabled": True}})
+    monitor = release.one("ServiceMonitor")["spec"]
+    [service] = [
+        service
+        for service in release.all("Service")
+        if monitor["selector"]["matchLabels"].items()
+        <= service["metadata"]["labels"].items()
+    ]
+    [endpoint], [port] = monitor["endpoints"], service["spec"]["ports"]
+    assert endpoint["port"] == port["name"]
+    assert endpoint["scheme"] == ("https" if "tls" in values else "http")
+
+
+def test_the_longest_release_name_gives_valid_and_distinct_names():
+    objects = Release(EVERYTHING, name="a.b" + "c" * 50).objects
+    names = [(manifest["kind"], manifest["metadata"]["name"]) for manifest in objects]
+    assert len(set(names)) == len(names)
+    for kind, name in names:
+        assert re.fullmatch("[a-z][a-z0-9-]*[a-z0-9]", name)
+        assert len(name) <= (52 if kind == "StatefulSet" else 63)
+
+
+def test_the_notes_give_flagsmith_and_the_sdks_their_settings():
+    notes = Release(EVERYTHING).notes
+    flagsmith = yaml.safe_load(re.search(r"\n( +api:\n.*?)\n\n", notes, re.DOTALL)[1])
+    assert flagsmith["api"] == {
+        "extraEnv": {"SSE_SERVER_BASE_URL": "https://flagcast.flags.svc:443"},
+        "extraEnvFromSecret": {
+            "SSE_AUTHENTICATION_TOKEN": {
+                "secretName": "publisher",
+                "secretKey": "token",
+            }
+        },
+    }
+    assert re.search(r"eventSourceUrl +https://realtime.example.com/\n", notes)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "advice"),
+    [
+        ({"auth": {}}, "either auth.existingSecret or auth.token"),
+        ({"auth": {"token": "a", "existingSecret": "b"}}, "either auth.existingSecret"),
+        ({"replicas": 3}, "'replicas' not allowed"),
+        ({"nats": {"storage": {"sise": "2Gi"}}}, "'sise' not allowed"),
+        ({"service": {"type": "LoadBalancer"}}, "'type' not allowed"),
+        ({"delivery": "both"}, "/delivery"),
+        ({"heartbeatSeconds": "15s"}, "/heartbeatSeconds"),
+        ({"streamName": "a.b"}, "/streamName"),
+        ({"nats": {"replicaCount": 2}}, "/nats/replicaCount"),
+        ({"nats": {"enabled": False}}, "either externalNats.url"),
+        ({"externalNats": {"url": "nats://a"}}, "nats.enabled=false"),
+        (EXTERNAL | {"externalNats": {"url": "nats://a:b@c"}}, "put it in a secret"),
+        ({"ingress": {"enabled": True}}, "set ingress.hosts"),
+        ({"httpRoute": {"enabled": True}}, "set httpRoute.parentRefs"),
+        ({"autoscaling": {"enabled": True, "cpuPercent": 0}}, "cpuPercent or"),
+        ({"autoscaling": {"enabled": True, "maxReplicas": 1}}, "raise autoscaling"),
+        ({"extraEnv": {"FLAGCAST_DRAIN": "5m"}}, "FLAGCAST_DRAIN is set twice"),
+    ],
+)
+def test_a_mistake_in_the_values_is_named(mistake, advice):
+    with pytest.raises(helm_python.HelmError, match=advice):
+        Release(MINIMAL | mistake)
+
+
+def test_each_example_in_the_manual_renders_and_has_an_effect():
+    examples, plain = manual_values(), Release(MINIMAL).objects
+    assert examples
+    for example in examples:
+        assert Release(MINIMAL | example).objects != plain
+
+
+def test_the_chart_names_the_crates_version():
+    crate = tomllib.loads((ROOT / "Cargo.toml").read_text())["package"]
+    assert Release(MINIMAL).container("node")["image"] == f"flagcast:{crate['version']}"

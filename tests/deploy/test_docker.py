@@ -1,0 +1,120 @@
+"""The image's last stage, and the Compose file's services as processes."""
+
+import json
+import os
+import re
+import shutil
+
+import pytest
+import yaml
+from clients import Endpoint, assert_delivers
+from nats_servers import PASSWORD, Server
+from processes import BINARY, ROOT, eventually, free_address, replaced, run
+
+DOCKER = ROOT / "docker"
+
+
+@pytest.fixture
+def buildah(tmp_path):
+    """The command, with a store of its own and no need of a daemon."""
+    store = tmp_path / "store"
+    yield [
+        *([] if os.geteuid() == 0 else ["sudo"]),
+        *["env", "BUILDAH_ISOLATION=chroot", "buildah", "--storage-driver", "vfs"],
+        *["--root", store / "root", "--runroot", store / "run"],
+    ]
+    shutil.rmtree(store, ignore_errors=True)
+
+
+def test_the_image_serves_as_a_plain_user(buildah, spawn, tmp_path):
+    # The first stage needs a base image, so its last step is taken here instead.
+    built = tmp_path / "built"
+    run(DOCKER / "assemble-root", BINARY, built / "image")
+    dockerfile = (DOCKER / "Dockerfile").read_text()
+    (built / "Dockerfile").write_text(dockerfile[dockerfile.index("FROM scratch") :])
+    run(*buildah, "build", "--build-context", f"build={built}", "--tag", "test", built)
+
+    image = json.loads(run(*buildah, "inspect", "test"))["OCIv1"]["config"]
+    assert "LISTEN_ADDR=:8000,:8088" in image["Env"]
+    assert image["ExposedPorts"].keys() == {"8000/tcp", "8088/tcp"}
+
+    container = run(*buildah, "from", "--pull-never", "test").strip()
+    first, second = (Endpoint(free_address(), "token") for _ in range(2))
+    # A name shows that the image can resolve one.
+    listen = f"{first.address},{second.address.replace('127.0.0.1', 'localhost')}"
+    process = spawn(
+        [
+            *[*buildah, "run", "--network", "host", "--cap-drop", "ALL"],
+            *["--env", f"LISTEN_ADDR={listen}"],
+            *["--env", "SSE_AUTHENTICATION_TOKEN=token", "--env", "FLAGCAST_DRAIN=0"],
+            *[container, "--", *image["Entrypoint"], *image["Cmd"]],
+        ]
+    )
+    try:
+        for probe in ["/health/liveness/", "/health/readiness/"]:
+            first.becomes_healthy(probe)
+        with second.stream() as stream:
+            assert_delivers(first, stream)
+    finally:
+        # buildah passes this signal on. Killing it would leave the node behind.
+        process.terminate()
+
+    root = run(*buildah, "mount", container).strip()
+    as_root = buildah[: buildah.index("env")]
+    owners = run(*as_root, "find", f"{root}/data", "-printf", "%f:%U ").split()
+    assert {"data:65532", "changes.redb:65532"} <= set(owners)
+
+
+def test_the_compose_services_deliver_and_hide_the_private_routes(spawn, tmp_path):
+    variables = {"SSE_AUTHENTICATION_TOKEN": "token", "NATS_PASSWORD": PASSWORD}
+    text = (DOCKER / "compose.yaml").read_text()
+    text = re.sub(r"\$\{(\w+):\?.*?\}", lambda match: variables[match[1]], text)
+    services = yaml.safe_load(text)["services"]
+
+    nats = Server(tmp_path / "nats")
+    command = [
+        replaced(w, {"/etc/nats": nats.configs}) for w in services["nats"]["command"]
+    ]
+    spawn(command, services["nats"]["environment"])
+
+    nodes = {name: Endpoint(free_address()) for name in ["node1", "node2"]}
+    for name, node in nodes.items():
+        local = {"nats:4222": nats.address, ":8088": node.address}
+        env = services[name]["environment"]
+        spawn([BINARY, "serve"], {key: replaced(env[key], local) for key in env})
+    for node in nodes.values():
+        node.becomes_healthy()
+
+    clients, publishers = (Endpoint(free_address(), "token") for _ in range(2))
+    assert services["proxy"]["ports"] == ["8080:8080", "127.0.0.1:8088:8088"]
+    local = {f"{name}:8088": node.address for name, node in nodes.items()} | {
+        "bind :8080": f"bind {clients.address}",
+        "bind :8088": f"bind {publishers.address}",
+        "127.0.0.11:53": free_address(),
+    }
+    config = tmp_path / "haproxy.cfg"
+    config.write_text(replaced((DOCKER / "haproxy.cfg").read_text(), local))
+    spawn(["haproxy", "-f", config])
+    publishers.becomes_healthy()
+
+    with clients.stream() as first, clients.stream() as second:
+        assert_delivers(publishers, first)
+        assert_delivers(publishers, second)
+        for node in nodes.values():
+            eventually(lambda n=node: n.metric("flagcast_streams_open") == 1, "a share")
+    assert clients.publish(1) == 404
+    assert clients.status("/metrics") == 404
+    run(
+        *[BINARY, "check", f"http://{clients.address}", "--quick", "--token", "token"],
+        *["--publish-url", f"http://{publishers.address}"],
+    )
+
+
+def test_the_compose_proxy_exposes_the_charts_routes():
+    routes = yaml.safe_load(
+        (ROOT / "charts/flagcast/files/client-routes.yaml").read_text()
+    )
+    patterns = re.findall(r"path_reg (.+)", (DOCKER / "haproxy.cfg").read_text())
+    assert patterns == [
+        "^" + re.sub(r"\{\w+\}", "[^/]+", route) + "/?$" for route in routes
+    ]

@@ -1,0 +1,167 @@
+"""The rendered release, run with real NATS servers and the real binary."""
+
+import ssl
+
+import pytest
+from chart import MINIMAL, SMALLEST, Release, manual_values
+from clients import Endpoint, assert_delivers
+from kubelet import Kubelet
+from nats_servers import Server, answer, stream_details
+from processes import eventually, run
+
+
+@pytest.fixture
+def install(spawn, tmp_path):
+    return lambda values, **secrets: Kubelet(Release(values), spawn, tmp_path, secrets)
+
+
+def helm_test(kubelet):
+    return kubelet.start("test", "test").wait()
+
+
+def test_the_default_install_delivers_a_change_through_a_rollout_of_nats(install):
+    kubelet = install(MINIMAL)
+    servers = kubelet.start_nats()
+    (_, first), (_, second) = kubelet.start_node(0), kubelet.start_node(1)
+    monitors = [Endpoint(kubelet.address(pod, 8222)) for pod in servers]
+
+    with second.stream() as stream:
+        eventually(lambda: second.metric("flagcast_client_consumers"), "a consumer")
+        assert_delivers(first, stream)
+        assert stream_details(monitors[0])["config"]["num_replicas"] == 3
+        assert monitors[0].json("/jsz")["config"]["sync_always"] is True
+
+        for (pod, server), monitor in zip(servers.items(), monitors):
+            assert "Violation" not in server.output()
+            server.terminate()
+            assert_delivers(first, stream)
+            server.start()
+            kubelet.pass_probes("nats", pod)
+            # In a cluster, minReadySeconds gives it this time.
+            monitor.becomes_healthy("/healthz?js-meta-only=true")
+
+    assert "Authorization Violation" in answer(kubelet.address(pod, 4222), None)
+
+
+def test_a_token_from_a_secret_may_be_base64_with_a_newline(install):
+    values = {"auth": {"existingSecret": "mine"}, "streamName": "other"}
+    kubelet = install(values, mine={"SSE_AUTHENTICATION_TOKEN": "/1a+$b@c:d#e==\n"})
+    servers = kubelet.start_nats()
+    _, node = kubelet.start_node()
+    with node.stream() as stream:
+        eventually(lambda: node.metric("flagcast_client_consumers"), "a consumer")
+        assert_delivers(node, stream)
+    for pod, server in servers.items():
+        assert stream_details(Endpoint(kubelet.address(pod, 8222)))["name"] == "other"
+        assert "Violation" not in server.output()
+
+
+@pytest.mark.parametrize("token", ["a,b", "a%41", "a'b"])
+def test_a_token_that_cannot_be_a_password_stops_nats_with_advice(install, token):
+    values = {"auth": {"existingSecret": "mine"}}
+    kubelet = install(values, mine={"SSE_AUTHENTICATION_TOKEN": token})
+    server = kubelet.start("nats", "flagcast-nats-0")
+    assert server.wait() == 1
+    assert "set nats.auth.existingSecret" in server.output()
+    assert token not in server.output()
+
+
+def test_a_new_token_rolls_through_nats_without_a_stall(install):
+    kubelet = install(MINIMAL)
+    servers = kubelet.start_nats()
+    _, node = kubelet.start_node(0)
+    assert node.publish(1) // 100 == 2
+
+    kubelet.release = Release({"auth": {"token": "any, 100% 'new'"}})
+    for pod, server in reversed(servers.items()):
+        server.terminate()
+        kubelet.start("nats", pod)
+        kubelet.pass_probes("nats", pod)
+
+    _, node = kubelet.start_node(1)
+    with node.stream() as stream:
+        data = next(line for line in stream if line.startswith(b"data: "))
+        assert b'"updated_at": 1.0' in data
+        assert_delivers(node, stream)
+
+
+def test_with_a_password_of_its_own_nats_sits_out_a_change_of_token(install):
+    values = SMALLEST | {
+        "auth": {"existingSecret": "flagcast"},
+        "nats": {"replicaCount": 1, "auth": {"existingSecret": "nats"}},
+    }
+    kubelet = install(
+        values,
+        flagcast={"SSE_AUTHENTICATION_TOKEN": "old"},
+        nats={"NATS_PASSWORD": "password"},
+    )
+    kubelet.start_nats()
+    _, old_node = kubelet.start_node(0)
+
+    kubelet.secrets["flagcast"] = {"SSE_AUTHENTICATION_TOKEN": "new", "previous": "old"}
+    [rotation] = [found for found in manual_values() if "extraEnvFromSecret" in found]
+    before, kubelet.release = kubelet.release, Release(values | rotation)
+    assert kubelet.release.pods()["nats"] == before.pods()["nats"]
+    _, new_node = kubelet.start_node(1)
+    with old_node.stream() as stream:
+        for token in ["old", "new"]:
+            assert_delivers(Endpoint(new_node.address, token), stream)
+
+
+def test_an_external_nats_is_reached_by_a_url_in_a_secret(install, spawn, tmp_path):
+    server = Server(tmp_path / "nats").start(spawn)
+    values = {"nats": {"enabled": False}, "externalNats": {"existingSecret": "nats"}}
+    _, node = install(MINIMAL | values, nats={"NATS_URL": server.url}).start_node()
+    with node.stream() as stream:
+        assert_delivers(node, stream)
+
+
+def test_a_node_leaves_no_consumer_and_exits_within_its_grace_period(install):
+    kubelet = install(SMALLEST | {"shutdown": {"pauseSeconds": 0, "drainSeconds": 1}})
+    [pod] = kubelet.start_nats()
+    process, node = kubelet.start_node()
+    grace = kubelet.release.pods()["node"]["spec"]["terminationGracePeriodSeconds"]
+    with node.stream() as stream:
+        eventually(lambda: node.metric("flagcast_client_consumers"), "a consumer")
+        assert process.terminate(seconds=grace) == 0
+        # This raises if the last chunk is missing.
+        stream.read()
+    assert Endpoint(kubelet.address(pod, 8222)).json("/jsz")["consumers"] == 0
+
+
+def test_helm_test_passes_until_the_store_is_gone(install):
+    kubelet = install(SMALLEST)
+    [server] = kubelet.start_nats().values()
+    _, node = kubelet.start_node()
+    assert helm_test(kubelet) == 0
+    assert node.metric("flagcast_changes_accepted_total") > 0
+
+    server.kill()
+    assert helm_test(kubelet) == 1
+
+
+def test_helm_test_passes_with_tls_and_a_config_file(install, tmp_path):
+    key, certificate = tmp_path / "key.pem", tmp_path / "certificate.pem"
+    run(
+        *["openssl", "req", "-x509", "-nodes", "-subj", "/CN=node", "-newkey", "ec"],
+        *["-pkeyopt", "ec_paramgen_curve:P-256", "-keyout", key, "-out", certificate],
+        *["-addext", "subjectAltName=DNS:flagcast.flags.svc"],
+        *["-addext", "basicConstraints=critical,CA:FALSE"],
+    )
+    values = SMALLEST | {
+        "tls": {"existingSecret": "tls"},
+        "config": '[environments.production]\nkeys = ["env:MOBILE_KEY"]\n',
+        "extraEnvFromSecret": {"MOBILE_KEY": {"secretName": "keys", "secretKey": "a"}},
+    }
+    pem = certificate.read_text()
+    tls = {"tls.crt": pem, "tls.key": key.read_text(), "ca.crt": pem}
+    kubelet = install(values, tls=tls, keys={"a": "mobile-key"})
+    trust = ssl.create_default_context(cafile=certificate)
+    # As for the kubelet, the address is not on the certificate.
+    trust.check_hostname = False
+
+    kubelet.start_nats()
+    _, node = kubelet.start_node(tls=trust)
+    with node.stream() as stream:
+        assert_delivers(node, stream)
+    assert helm_test(kubelet) == 0

@@ -1,0 +1,127 @@
+"""The alert rules and the dashboard."""
+
+import json
+import re
+from pathlib import Path
+from urllib.parse import urlencode
+
+import pytest
+import yaml
+from chart import CHART, MINIMAL, Release
+from clients import Endpoint, assert_delivers
+from nats_servers import Server
+from processes import ROOT, eventually, free_address, replaced, run
+
+ALERTS = CHART / "files/alerts.yaml"
+ALERT_TESTS = Path(__file__).with_name("alerts.yaml")
+[GROUP] = yaml.safe_load(ALERTS.read_text())["groups"]
+NAMES = [rule["alert"] for rule in GROUP["rules"]]
+DASHBOARD = json.loads((CHART / "files/dashboard.json").read_text())
+
+
+def rendered_rules(values=None, **options):
+    values = MINIMAL | {"prometheusRule": {"enabled": True, **options}} | (values or {})
+    return Release(values, name="live").one("PrometheusRule")["spec"]
+
+
+def test_each_alert_fires_and_holds_back_as_its_cases_say():
+    assert "SUCCESS" in run("promtool", "check", "rules", ALERTS)
+    assert "SUCCESS" in run("promtool", "test", "rules", ALERT_TESTS)
+
+
+def test_each_alert_has_a_case_a_runbook_entry_and_a_switch():
+    cases = yaml.safe_load(ALERT_TESTS.read_text())["tests"]
+    checks = [check for case in cases for check in case["alert_rule_test"]]
+    for fires in [True, False]:
+        named = {c["alertname"] for c in checks if ("exp_alerts" in c) == fires}
+        assert named == set(NAMES)
+    runbook = (ROOT / "docs/runbook.md").read_text()
+    assert re.findall(r"^## (Flagcast\w+)$", runbook, re.MULTILINE) == NAMES
+    for name in NAMES:
+        [group] = rendered_rules(without=[name])["groups"]
+        assert {rule["alert"] for rule in group["rules"]} == set(NAMES) - {name}
+
+
+def test_the_charts_rules_watch_only_their_own_release(tmp_path):
+    rules = rendered_rules()
+    (tmp_path / "rules.yaml").write_text(yaml.safe_dump(rules))
+    checked = run("promtool", "check", "rules", tmp_path / "rules.yaml")
+    assert f"{len(NAMES)} rules found" in checked
+    for rule in rules["groups"][0]["rules"]:
+        for selector in re.findall(r"\b(?:flagcast_\w+|up)({.*?})?", rule["expr"]):
+            assert selector.startswith('{job="live-flagcast", namespace="flags"')
+
+
+@pytest.mark.parametrize(("spread", "bound"), [(0, 2.5), (2, 5), (12, 15), (13, 60)])
+def test_a_spread_does_not_count_as_slow(spread, bound):
+    [group] = rendered_rules({"spreadSeconds": spread})["groups"]
+    slow = group["rules"][NAMES.index("FlagcastSlowDelivery")]["expr"]
+    pattern = re.search('le=~"(.*?)"', slow)[1]
+    assert re.fullmatch(pattern, str(bound))
+    assert re.fullmatch(pattern, str(float(bound)))
+
+
+def test_the_chart_ships_the_dashboard_as_it_is():
+    config = Release(MINIMAL | {"dashboard": {"enabled": True}}).one(
+        "ConfigMap", "node"
+    )
+    assert json.loads(config["data"]["flagcast.json"]) == DASHBOARD
+    assert config["metadata"]["labels"]["grafana_dashboard"] == "1"
+
+
+def test_a_real_prometheus_answers_every_query_and_sees_an_outage(
+    spawn, start_node, tmp_path
+):
+    nats = Server(tmp_path / "nats").start(spawn)
+    _, node = start_node(nats.url)
+    prometheus = Endpoint(free_address())
+    config = {
+        "global": {"scrape_interval": "500ms", "evaluation_interval": "500ms"},
+        "rule_files": [str(ALERTS)],
+        "scrape_configs": [
+            {"job_name": "flagcast", "static_configs": [{"targets": [node.address]}]}
+        ],
+    }
+    (tmp_path / "prometheus.yaml").write_text(yaml.safe_dump(config))
+    spawn(
+        [
+            "prometheus",
+            f"--config.file={tmp_path}/prometheus.yaml",
+            f"--storage.tsdb.path={tmp_path}/series",
+            f"--web.listen-address={prometheus.address}",
+        ]
+    )
+    prometheus.becomes_healthy("/-/ready")
+
+    def query(text):
+        reply = prometheus.json("/api/v1/query?" + urlencode({"query": text}))
+        assert reply["status"] == "success", (text, reply)
+        return [
+            found for found in reply["data"]["result"] if found["value"][1] != "NaN"
+        ]
+
+    def alerts():
+        return {found["metric"]["alertname"] for found in query("ALERTS")}
+
+    eventually(lambda: query("flagcast_build_info"), "the first scrape")
+    with node.stream() as stream:
+        assert_delivers(node, stream)
+        grafana = {
+            "$job": "flagcast",
+            "$namespace": ".*",
+            "$__rate_interval": "5m",
+            "$__range": "3h",
+        }
+        panels = DASHBOARD["panels"]
+        queries = [target["expr"] for panel in panels for target in panel["targets"]]
+        # A rule that names a metric wrongly would just never fire.
+        for rule in GROUP["rules"]:
+            queries += re.findall(r"\w+{.*?}", rule["expr"])
+        for text in queries:
+            eventually(lambda text=text: query(replaced(text, grafana)), text)
+        eventually(lambda: not alerts(), "a healthy node to raise no alert")
+
+        nats.process.kill()
+        assert node.publish(1) == 503
+        expected = {"FlagcastStoreUnreachable", "FlagcastChangesRefused"}
+        eventually(lambda: expected <= alerts(), "the outage's alerts")
