@@ -55,7 +55,8 @@ async fn main() {
         "raise the hard open-file limit, which is {files}"
     );
 
-    let named: Vec<_> = arguments.into_iter().filter(|argument| !argument.starts_with("--")).collect();
+    let named: Vec<_> =
+        arguments.into_iter().filter(|argument| !argument.starts_with("--")).collect();
     let chosen = match named[..] {
         [] => &["table"][..],
         ["all"] => &SCENARIOS,

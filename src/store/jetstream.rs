@@ -10,6 +10,7 @@ mod consumers;
 mod feed;
 mod heads;
 mod ledger;
+mod pace;
 mod publish;
 mod stream;
 mod subjects;

@@ -12,13 +12,17 @@ use crate::{
     Size,
     figures::{Figures, millis},
     publisher::Publisher,
-    support::{Backend, Nats, Node},
+    support::{
+        Backend, Nats, Node,
+        client::{Http2, change},
+    },
 };
 
 const CONCURRENCY: usize = 64;
 const ENVIRONMENTS: usize = 1000;
 const RATE: &str = "changes per second";
 const MANY: &str = "1,000 environments";
+const MULTIPLEXED: &str = "the same, over HTTP/2";
 const BARE: &str = "bare async-nats";
 
 pub async fn run(size: Size) {
@@ -28,6 +32,7 @@ pub async fn run(size: Size) {
         let (nats, cluster) = (Nats::start().await, Nats::cluster().await);
         let start = |nats: &Nats| Node::on(&nats.url(), Backend::PerClient).start();
         through(&[start(&nats).await], ENVIRONMENTS, span, &mut figures, MANY).await;
+        multiplexed(&start(&nats).await, span, &mut figures).await;
         bare(&nats, span, &mut figures).await;
         for (nats, column) in
             [(&nats, "one environment, three nodes"), (&cluster, "the same, on three servers")]
@@ -38,11 +43,13 @@ pub async fn run(size: Size) {
         through(&[Node::embedded().start().await], ENVIRONMENTS, span, &mut figures, "embedded")
             .await;
     }
-    figures.add(
-        "**against bare async-nats**",
-        MANY,
-        figures.median(RATE, MANY) / figures.median(RATE, BARE),
-    );
+    for column in [MANY, MULTIPLEXED] {
+        figures.add(
+            "**against bare async-nats**",
+            column,
+            figures.median(RATE, column) / figures.median(RATE, BARE),
+        );
+    }
     figures.print();
 }
 
@@ -60,6 +67,19 @@ async fn through(
         publisher.publish(&format!("env-{}", count % environments)).await
     };
     flat_out(publishers, publish, span, figures, column).await;
+}
+
+/// All requests share one connection, as those of async-nats do.
+async fn multiplexed(node: &Node, span: Duration, figures: &mut Figures) {
+    let connection = node.http2(Http2::OPEN).await.unwrap();
+    let publish = async |(): &mut (), count| {
+        let request =
+            change(&format!("env-{}", count % ENVIRONMENTS), r#"{"updated_at": 1700000000.5}"#);
+        let mut answer = connection.request(request).await.unwrap();
+        assert_eq!(answer.status(), 200);
+        answer.body_mut().data().await;
+    };
+    flat_out(vec![(); CONCURRENCY], publish, span, figures, MULTIPLEXED).await;
 }
 
 /// A stream like ours, with records of the same size, and each publish awaiting its ack.

@@ -9,7 +9,11 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use async_nats::{Message, Subject, Subscriber};
 use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use serde_json::json;
-use tokio::{sync::watch, time::MissedTickBehavior};
+use tokio::{
+    sync::watch,
+    task::coop::unconstrained,
+    time::{Instant, MissedTickBehavior, sleep_until},
+};
 use tracing::{info, warn};
 
 use super::{
@@ -18,21 +22,20 @@ use super::{
     closed,
     connection::Connection,
     ledger::{ConsumerId, Creation, Ledger},
+    pace::{MOST_IN_FLIGHT, Pace},
     subjects::Envelope,
 };
 use crate::{
     change::{Epoch, Position},
-    store::{ClientId, News, record},
+    store::{ClientId, Entry, News, record},
     telemetry::METRICS,
 };
 
 const TICK: Duration = Duration::from_secs(1);
-/// Of creations, and of deletions. At 10,000 waiting requests, JetStream discards them all.
-const MOST_IN_FLIGHT: usize = 32;
 const DELETE_TRIES: u8 = 5;
-/// No more than one copy per client is ever on its way.
-const COPY_BACKLOG: usize = 1 << 24;
-const COPIES_PER_TURN: usize = 256;
+/// A consumer whose copy is dropped here is taken for lost, and replaced.
+const COPY_BACKLOG: usize = 1 << 17;
+const COPIES_PER_TURN: usize = 2048;
 
 pub async fn run(node: Arc<Node>, mut closing: watch::Receiver<bool>) -> Result<(), String> {
     let mut ledger = Ledger::new();
@@ -76,8 +79,7 @@ struct Term {
     /// The last message that was read, and whether it could be.
     last_read: (u64, bool),
     creating: FuturesUnordered<BoxFuture<'static, (ConsumerId, Result<(), ApiError>)>>,
-    /// How many creations may be in flight. A failure closes it until the next tick.
-    window: usize,
+    pace: Pace,
     warned: bool,
     deleting: FuturesUnordered<BoxFuture<'static, (ConsumerId, bool)>>,
     failed_deletes: HashMap<ConsumerId, u8>,
@@ -114,7 +116,7 @@ impl Term {
                     copies,
                     last_read: (0, true),
                     creating: FuturesUnordered::new(),
-                    window: MOST_IN_FLIGHT,
+                    pace: Pace::new(Instant::now()),
                     warned: false,
                     deleting: FuturesUnordered::new(),
                     failed_deletes: HashMap::new(),
@@ -134,15 +136,22 @@ impl Term {
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut is_closing = false;
         loop {
-            self.act(ledger).await;
+            // Copies come by the ten thousand. On tokio's budget of 128 a turn, they would pile up.
+            unconstrained(self.act(ledger)).await;
+            let rush_ends = self.pace.waits_until(Instant::now());
             if is_closing && self.creating.is_empty() && self.deleting.is_empty() {
                 return Ending::Closed;
             }
             tokio::select! {
                 entries = self.node.entries.receive(), if !is_closing => {
+                    let arrivals = entries.iter().filter(|entry| matches!(entry, Entry::Opened { .. }));
+                    self.pace.clients_arrived(arrivals.count(), Instant::now());
                     entries.into_iter().for_each(|entry| ledger.record(entry));
                 }
-                Some(copy) = self.copies.next() => self.take_copies(copy, ledger).await,
+                Some(copy) = self.copies.next() => {
+                    unconstrained(self.take_copies(copy, ledger)).await;
+                }
+                () = sleep_until(rush_ends.unwrap_or_else(Instant::now)), if rush_ends.is_some() => {}
                 Some((id, outcome)) = self.creating.next() => self.on_created(id, outcome, ledger),
                 Some((id, deleted)) = self.deleting.next() => self.on_deleted(id, deleted, ledger),
                 _ = ticks.tick() => {
@@ -165,7 +174,7 @@ impl Term {
     }
 
     fn tick(&mut self, ledger: &mut Ledger<Subject>) {
-        self.window = self.window.max(1);
+        self.pace.try_again();
         let lost = ledger.tick();
         if lost > 0 {
             METRICS.consumers_lost.inc_by(lost as u64);
@@ -182,7 +191,7 @@ impl Term {
         for reply in std::mem::take(&mut ledger.earned) {
             self.api.connection.acknowledge(reply, "").await;
         }
-        while self.creating.len() < self.window
+        while self.creating.len() < self.pace.allowance(Instant::now())
             && let Some(creation) = ledger.next_creation()
         {
             self.create(creation);
@@ -249,11 +258,11 @@ impl Term {
         match outcome {
             Ok(()) => {
                 ledger.created(id);
-                self.window = (self.window + 1).min(MOST_IN_FLIGHT);
+                self.pace.succeeded();
             }
             Err(cause) => {
                 ledger.creation_failed(id, !matches!(cause, ApiError::Refused(_)));
-                self.window = 0;
+                self.pace.failed();
                 if !std::mem::replace(&mut self.warned, true) {
                     warn!(%cause, "JetStream refuses consumers; the node's own serves those clients meanwhile");
                 }

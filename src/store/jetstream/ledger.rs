@@ -1,7 +1,7 @@
 //! Each client's delivery record: which consumer it has, and which copy waits for its write.
 //! No I/O, and no clock but [`Ledger::tick`].
 //!
-//! A consumer sends one copy at a time. That bounds our memory in a burst, and the copy that is
+//! A consumer sends one copy at a time. That paces NATS in a burst, and the copy that is
 //! owed and does not come is the only sign that a consumer has vanished.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
