@@ -1,8 +1,17 @@
 //! The command line, one file per command.
 
+mod check;
+mod publish;
+mod remote;
 mod serve;
+mod watch;
 
-use std::process::ExitCode;
+use std::{
+    io::{self, Write},
+    process::ExitCode,
+};
+
+use clap::CommandFactory;
 
 use crate::settings::ServeFlags;
 
@@ -16,13 +25,59 @@ pub struct Cli {
 #[derive(clap::Subcommand)]
 enum Command {
     /// Run a node: take changes from publishers, and stream them to clients
-    Serve(ServeFlags),
+    Serve(Box<ServeFlags>),
+    /// Announce that an environment's flags changed
+    Publish(publish::Flags),
+    /// Print an environment's events as they come
+    Watch(watch::Flags),
+    /// Try a URL as a client would, through its proxies, and say what is wrong
+    Check(check::Flags),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+}
+
+/// Why a command failed. The text says what to do next.
+enum Failure {
+    /// Nothing was tried.
+    Usage(String),
+    Fault(String),
 }
 
 impl Cli {
     pub fn run(self) -> ExitCode {
-        match self.command {
-            Command::Serve(flags) => serve::run(&flags),
-        }
+        let outcome = match self.command {
+            Command::Serve(flags) => return serve::run(&flags),
+            Command::Publish(flags) => block_on(publish::run(flags)),
+            Command::Watch(flags) => block_on(watch::run(flags)),
+            Command::Check(flags) => block_on(check::run(flags)),
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Self::command(), "flagcast", &mut script);
+                say(String::from_utf8_lossy(&script).trim_end());
+                Ok(())
+            }
+        };
+        let (code, text) = match outcome {
+            Ok(()) => return ExitCode::SUCCESS,
+            Err(Failure::Fault(text)) => (1, text),
+            Err(Failure::Usage(text)) => (2, text),
+        };
+        eprintln!("flagcast: {text}");
+        ExitCode::from(code)
     }
+}
+
+fn block_on(command: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    runtime.map_err(|error| Failure::Fault(format!("cannot start: {error}")))?.block_on(command)
+}
+
+/// Prints a line, and returns whether anyone still reads. `println!` would panic in a closed pipe.
+fn say(line: impl std::fmt::Display) -> bool {
+    writeln!(io::stdout(), "{line}").is_ok()
+}
+
+/// A server's words, safe to show on a terminal.
+fn printable(text: &str) -> String {
+    text.chars().map(|character| if character.is_control() { ' ' } else { character }).collect()
 }

@@ -3,6 +3,7 @@
 
 mod change;
 mod cli;
+mod client;
 mod dialect;
 mod http;
 mod hub;

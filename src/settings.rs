@@ -10,8 +10,10 @@ mod values;
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
 pub use flags::ServeFlags;
-pub use reloading::Reloading;
+pub use reloading::{Reloading, read_text};
+pub use tls::crypto;
 pub use token::Token;
+pub use values::period;
 
 use crate::{
     http,
@@ -140,18 +142,14 @@ fn server_tls(
 }
 
 fn timing(flags: &ServeFlags, problems: &mut Problems) -> Timing {
-    const SHORTEST: Duration = Duration::from_millis(10);
-    const LONGEST: Duration = Duration::from_hours(24);
-    let mut read = |name, value, least, default_seconds| {
-        problems
-            .read(name, value, |text| values::duration_within(text, least..=LONGEST))
-            .unwrap_or(Duration::from_secs(default_seconds))
+    let mut read = |name, value, parse: fn(&str) -> _, default_seconds| {
+        problems.read(name, value, parse).unwrap_or(Duration::from_secs(default_seconds))
     };
     Timing {
-        heartbeat: read("FLAGCAST_HEARTBEAT", &flags.heartbeat, SHORTEST, 15),
-        write_timeout: read("FLAGCAST_WRITE_TIMEOUT", &flags.write_timeout, SHORTEST, 30),
-        drain: read("FLAGCAST_DRAIN", &flags.drain, Duration::ZERO, 20),
-        spread: read("FLAGCAST_SPREAD", &flags.spread, Duration::ZERO, 0),
+        heartbeat: read("FLAGCAST_HEARTBEAT", &flags.heartbeat, period, 15),
+        write_timeout: read("FLAGCAST_WRITE_TIMEOUT", &flags.write_timeout, period, 30),
+        drain: read("FLAGCAST_DRAIN", &flags.drain, values::window, 20),
+        spread: read("FLAGCAST_SPREAD", &flags.spread, values::window, 0),
         max_stream_age: problems
             .read("MAX_STREAM_AGE", &flags.max_stream_age, values::duration_or_never)
             .unwrap_or(Some(Duration::from_hours(1))),
@@ -167,7 +165,7 @@ fn store(flags: &ServeFlags, timing: &Timing, problems: &mut Problems) -> store:
         values::count(text, 1..=5)
     });
     let creds = problems.read("NATS_CREDS", &flags.nats_creds, |path| {
-        let creds = store::Login::from_creds(&reloading::read_text(path.as_ref())?);
+        let creds = store::Login::from_creds(&read_text(path.as_ref())?);
         creds.ok_or_else(|| format!("{path} is not a NATS credentials file"))
     });
     let ca = problems.read("NATS_CA", &flags.nats_ca, values::file);

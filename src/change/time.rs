@@ -30,6 +30,14 @@ impl Time {
         self.0 / 1000
     }
 
+    /// `2024-01-21T10:30:45.123Z`
+    pub fn iso(self) -> impl fmt::Display {
+        let instant = i64::try_from(self.0)
+            .ok()
+            .and_then(|micros| jiff::Timestamp::from_microsecond(micros).ok());
+        fmt::from_fn(move |f| write!(f, "{:.3}", instant.unwrap_or(jiff::Timestamp::MAX)))
+    }
+
     /// How long after `earlier` this is; zero if it is not.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_micros(self.0.saturating_sub(earlier.0))

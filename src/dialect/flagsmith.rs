@@ -1,7 +1,9 @@
 //! Flagsmith's real-time stream, and the habits of its SDKs.
 
+use serde_json::value::RawValue;
+
 use super::Frame;
-use crate::change::Stored;
+use crate::change::{Stored, Time};
 
 /// The JavaScript SDK ignores an event that comes while it is fetching. So an event that follows
 /// another by less than this is sent once more, this much later.
@@ -14,6 +16,16 @@ pub const SHORT_STREAM_MILLIS: u64 = 30_000;
 pub fn event(stored: &Stored) -> Frame {
     let data = format_args!(r#"{{"updated_at": {}}}"#, stored.greatest);
     Frame::event(stored.position, "environment_updated", data)
+}
+
+/// The time in an event's data, read without rounding.
+pub fn time_in(data: &str) -> Option<Time> {
+    #[derive(serde::Deserialize)]
+    struct Data<'a> {
+        #[serde(borrow)]
+        updated_at: &'a RawValue,
+    }
+    serde_json::from_str::<Data>(data).ok()?.updated_at.get().trim_matches('"').parse().ok()
 }
 
 /// How a client treats its stream.

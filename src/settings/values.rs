@@ -19,11 +19,20 @@ fn signed_duration(text: &str) -> Result<SignedDuration, String> {
     parsed.map_err(|_| format!("{text:?} is not a duration; write 500ms, 15s, 1h or bare seconds"))
 }
 
-pub fn duration(text: &str) -> Result<Duration, String> {
+fn duration(text: &str) -> Result<Duration, String> {
     Duration::try_from(signed_duration(text.trim())?).map_err(|_| format!("{text:?} is negative"))
 }
 
-pub fn duration_within(text: &str, range: RangeInclusive<Duration>) -> Result<Duration, String> {
+pub fn period(text: &str) -> Result<Duration, String> {
+    duration_within(text, Duration::from_millis(10)..=Duration::from_hours(24))
+}
+
+/// Unlike a period, it may be zero.
+pub fn window(text: &str) -> Result<Duration, String> {
+    duration_within(text, Duration::ZERO..=Duration::from_hours(24))
+}
+
+fn duration_within(text: &str, range: RangeInclusive<Duration>) -> Result<Duration, String> {
     let (least, most) = (range.start(), range.end().as_secs() / 3600);
     Some(duration(text)?)
         .filter(|duration| range.contains(duration))

@@ -78,9 +78,20 @@ async fn a_full_socket_holds_the_ack_and_its_client_then_gets_the_newest() {
     for (node, key) in [(&*install, "tls"), (install.publisher(), "plain")] {
         let stalled = narrow_stream(node, key).await;
         let mut healthy = node.subscribe(key).await;
-        for time in 1..=1500 {
-            install.publisher().publish(key, time).await;
-            healthy.reaches(time).await;
+        // It stops soon after the stall: JetStream counts what it evicts as acknowledged.
+        let (mut newest, mut writes) = (0, 0.0);
+        loop {
+            for _ in 0..20 {
+                newest += 1;
+                install.publisher().publish(key, newest).await;
+                healthy.reaches(newest).await;
+            }
+            let before =
+                std::mem::replace(&mut writes, node.metric(r#"writes_total{kind="event"}"#).await);
+            if writes - before <= 21.0 {
+                break;
+            }
+            assert!(newest < 5000, "the socket never filled");
         }
         drop(healthy);
         install.nats().until_client_consumers(1).await;
@@ -94,11 +105,14 @@ async fn a_full_socket_holds_the_ack_and_its_client_then_gets_the_newest() {
 
         let mut stream = Stream::from_http1(tokio::io::BufReader::new(stalled)).await.unwrap();
         let mut times = Vec::new();
-        while times.last() != Some(&1500) {
+        while times.last() != Some(&newest) {
             times.push(stream.change().await.time() as u64);
         }
         let [.., last_whole, _stuck_in_flight, _newest] = times[..] else { panic!("{times:?}") };
-        assert!(acknowledged <= last_whole && last_whole < 1400, "{acknowledged} of {times:?}");
+        assert!(
+            acknowledged <= last_whole && last_whole + 10 < newest,
+            "{acknowledged} of {times:?}"
+        );
         eventually("all is acknowledged", async || {
             let consumer = &install.nats().client_consumers().await[0];
             consumer["num_ack_pending"] == 0 && consumer["num_pending"] == 0

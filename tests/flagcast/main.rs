@@ -16,6 +16,7 @@ macro_rules! on_each {
 }
 
 mod acks;
+mod commands;
 mod conformance;
 mod embedded;
 mod habits;

@@ -1,0 +1,94 @@
+//! `flagcast watch`: events on standard output, and the connection's state on standard error.
+
+use std::time::Duration;
+
+use http::HeaderMap;
+use serde_json::{Value, json};
+
+use super::{
+    Failure, printable,
+    remote::{Target, TlsFlags},
+    say,
+};
+use crate::{
+    change::Time,
+    client::{Client, Event, Follower, Happening},
+    dialect::flagsmith,
+    settings,
+};
+
+#[derive(clap::Args)]
+pub struct Flags {
+    #[command(flatten)]
+    target: Target,
+
+    /// Print each event as a line of JSON
+    #[arg(long)]
+    json: bool,
+
+    /// The nodes' heartbeat; after two missed ones, it reconnects [default: 15s]
+    #[arg(long, env = "FLAGCAST_HEARTBEAT", value_name = "DURATION")]
+    heartbeat: Option<String>,
+
+    #[command(flatten)]
+    tls: TlsFlags,
+}
+
+pub async fn run(flags: Flags) -> Result<(), Failure> {
+    let url = flags.target.url()?;
+    let heartbeat = settings::period(settings::given(&flags.heartbeat).unwrap_or("15s"));
+    let heartbeat = heartbeat.map_err(|cause| Failure::Usage(format!("--heartbeat: {cause}")))?;
+    let client = Client::new(&flags.tls.trust()?);
+    let mut follower =
+        Follower::new(client, &url, &flags.target.environment, heartbeat, HeaderMap::new());
+    let mut last_id = None;
+    loop {
+        match follower.next().await {
+            Happening::Connected => eprintln!("connected to {url}"),
+            Happening::Heartbeat => {}
+            // The node repeats an event for the sake of one SDK.
+            Happening::Event(event) if event.id.is_some() && event.id == last_id => {}
+            Happening::Event(event) => {
+                if !say(if flags.json { as_json(&event) } else { as_text(&event) }) {
+                    return Ok(());
+                }
+                last_id = event.id;
+            }
+            Happening::Lost { cause, refusal: Some(_), .. } => {
+                return Err(Failure::Fault(format!(
+                    "{cause}. Check --url; `flagcast check {url}` says more"
+                )));
+            }
+            Happening::Lost { cause, pause, .. } => {
+                eprintln!("{url}: {cause}; trying again in {pause:.1?}")
+            }
+        }
+    }
+}
+
+/// From the change's own time, so it includes the difference between two clocks.
+fn delay(event: &Event) -> Option<Duration> {
+    flagsmith::time_in(&event.data).map(|time| Time::now().since(time))
+}
+
+fn as_text(event: &Event) -> String {
+    let delay = delay(event).map_or("unknown".into(), |delay| format!("{delay:.1?}"));
+    let id = event.id.as_deref().unwrap_or("-");
+    printable(&format!(
+        "{}  {id}  {}  {}  delay {delay}",
+        Time::now().iso(),
+        event.name,
+        event.data
+    ))
+}
+
+fn as_json(event: &Event) -> String {
+    json!({
+        "received_at": Time::now().iso().to_string(),
+        "id": event.id,
+        "event": event.name,
+        "data": serde_json::from_str::<Value>(&event.data).unwrap_or_else(|_| event.data.as_str().into()),
+        "delay_ms": delay(event).map(|delay| delay.as_micros() as f64 / 1000.0),
+    })
+    .to_string()
+}

@@ -1,0 +1,129 @@
+//! The model client: it follows a stream for good, whatever happens to the connection.
+//!
+//! It takes two missed heartbeats for a dead stream, reconnects with backoff and jitter, and
+//! resumes by `Last-Event-ID`.
+
+use std::time::Duration;
+
+use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
+use tokio::time::{Instant, sleep_until, timeout_at};
+
+use super::{Client, Event, EventStream, Item, Url, is_final};
+use crate::change::EnvironmentKey;
+
+const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(16);
+
+pub enum Happening {
+    Connected,
+    Heartbeat,
+    Event(Event),
+    /// `refusal` is set if the server would answer the same again.
+    Lost {
+        cause: String,
+        refusal: Option<StatusCode>,
+        pause: Duration,
+    },
+}
+
+pub struct Follower {
+    client: Client,
+    url: Url,
+    headers: HeaderMap,
+    /// Two heartbeats, and some slack for the network.
+    patience: Duration,
+    stream: Option<EventStream>,
+    /// When to give up the open stream, or when to open the next.
+    deadline: Instant,
+    /// Attempts since a stream last proved to be lasting.
+    failures: u32,
+}
+
+impl Follower {
+    pub fn new(
+        client: Client,
+        base: &Url,
+        key: &EnvironmentKey,
+        heartbeat: Duration,
+        mut headers: HeaderMap,
+    ) -> Self {
+        headers.insert(header::ACCEPT, HeaderValue::from_static("text/event-stream"));
+        // Some proxies don't count a comment as traffic.
+        let url = base.environment(key, "stream?heartbeat=event");
+        Self {
+            client,
+            url,
+            headers,
+            patience: heartbeat.mul_f32(2.25),
+            stream: None,
+            deadline: Instant::now(),
+            failures: 0,
+        }
+    }
+
+    pub async fn next(&mut self) -> Happening {
+        loop {
+            let Some(stream) = &mut self.stream else { return self.connect().await };
+            let item = match timeout_at(self.deadline, stream.next()).await {
+                Ok(Ok(Some(item))) => item,
+                Ok(Ok(None)) => return self.lose("the server ended the stream", None),
+                Ok(Err(cause)) => return self.lose(format!("the stream broke: {cause}"), None),
+                Err(_) => return self.lose("two heartbeats did not come", None),
+            };
+            self.deadline = Instant::now() + self.patience;
+            match item {
+                Item::Retry => {}
+                Item::Heartbeat => {
+                    self.failures = 0;
+                    return Happening::Heartbeat;
+                }
+                Item::Event(event) => {
+                    self.note_position(&event);
+                    return Happening::Event(event);
+                }
+            }
+        }
+    }
+
+    /// A busy stream has no heartbeats. But one that only repeats itself and ends is no success.
+    fn note_position(&mut self, event: &Event) {
+        if let Some(id) = event.id.as_ref().and_then(|id| HeaderValue::try_from(id).ok())
+            && self.headers.insert("last-event-id", id.clone()) != Some(id)
+        {
+            self.failures = 0;
+        }
+    }
+
+    async fn connect(&mut self) -> Happening {
+        sleep_until(self.deadline).await;
+        let mut request = self.url.request(Method::GET, "");
+        *request.headers_mut() = self.headers.clone();
+        let response = match self.client.open(request, CONNECT_PATIENCE.min(self.patience)).await {
+            Ok(response) => response,
+            Err(cause) => return self.lose(format!("cannot connect: {cause}"), None),
+        };
+        let status = response.status();
+        if status != StatusCode::OK {
+            return self
+                .lose(format!("the server answered {status}"), is_final(status).then_some(status));
+        }
+        if !super::is_event_stream(response.headers()) {
+            return self
+                .lose("the server answered with something other than a stream", Some(status));
+        }
+        self.stream = Some(EventStream::new(response.into_body()));
+        self.deadline = Instant::now() + self.patience;
+        Happening::Connected
+    }
+
+    fn lose(&mut self, cause: impl Into<String>, refusal: Option<StatusCode>) -> Happening {
+        let ceiling =
+            FIRST_PAUSE.saturating_mul(2_u32.saturating_pow(self.failures)).min(LONGEST_PAUSE);
+        let pause = ceiling.mul_f32(0.5 + fastrand::f32() / 2.0);
+        self.failures += 1;
+        self.stream = None;
+        self.deadline = Instant::now() + pause;
+        Happening::Lost { cause: cause.into(), refusal, pause }
+    }
+}

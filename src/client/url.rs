@@ -1,0 +1,99 @@
+//! An `http` or `https` URL, as people type it.
+
+use std::{fmt, str::FromStr};
+
+use bytes::Bytes;
+use http::{Method, Request, Uri};
+
+use crate::change::EnvironmentKey;
+
+#[derive(Clone, PartialEq)]
+pub struct Url(Uri);
+
+impl FromStr for Url {
+    type Err = &'static str;
+
+    /// No error quotes the text, which may hold a secret.
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        const EXPECTED: &str = "expected a URL such as https://realtime.example.com";
+        let (scheme, rest) = text.trim().split_once("://").unwrap_or(("http", text.trim()));
+        let scheme = ["http", "https"].into_iter().find(|known| known.eq_ignore_ascii_case(scheme));
+        let uri: Uri =
+            format!("{}://{rest}", scheme.ok_or(EXPECTED)?).parse().map_err(|_| EXPECTED)?;
+        match (uri.authority().map(|authority| authority.as_str()), uri.host()) {
+            (Some(authority), _) if authority.contains('@') => {
+                Err("a URL can't carry credentials here")
+            }
+            (Some(authority), Some(host))
+                if !host.is_empty() && (authority == host || uri.port().is_some()) =>
+            {
+                Ok(Self(uri))
+            }
+            _ => Err(EXPECTED),
+        }
+    }
+}
+
+impl Url {
+    pub fn is_https(&self) -> bool {
+        self.0.scheme_str() == Some("https")
+    }
+
+    /// `tail` is already encoded, and may end with a query.
+    pub fn join(&self, tail: &str) -> Self {
+        let joined = format!("{self}/{tail}").parse();
+        Self(joined.unwrap_or_else(|_| self.0.clone()))
+    }
+
+    /// A route of one environment. People paste the SDKs' settings, some of which hold part of it.
+    pub fn environment(&self, key: &EnvironmentKey, route: &str) -> Self {
+        let whole = self.to_string();
+        let base = whole.split_once("/sse/environments").and_then(|(base, _)| base.parse().ok());
+        base.as_ref().unwrap_or(self).join(&format!("sse/environments/{}/{route}", key.encoded()))
+    }
+
+    pub fn request(&self, method: Method, body: impl Into<Bytes>) -> Request<Bytes> {
+        let mut request = Request::new(body.into());
+        (*request.method_mut(), *request.uri_mut()) = (method, self.0.clone());
+        request
+    }
+}
+
+/// Without a trailing slash or a query.
+impl fmt::Display for Url {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (scheme, authority) =
+            (self.0.scheme_str(), self.0.authority().map(|authority| authority.as_str()));
+        write!(
+            f,
+            "{}://{}{}",
+            scheme.unwrap_or_default(),
+            authority.unwrap_or_default(),
+            self.0.path().trim_end_matches('/')
+        )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_way_to_name_a_node_leads_to_the_same_route() {
+        let key = EnvironmentKey::new("a/b").unwrap();
+        for text in [
+            "host:8088/x",
+            " HTTP://host:8088/x/ ",
+            "host:8088/x/sse/environments/",
+            "host:8088/x/sse/environments/k/stream",
+        ] {
+            let route = text.parse::<Url>().unwrap().environment(&key, "stream");
+            assert_eq!(route.to_string(), "http://host:8088/x/sse/environments/a%2Fb/stream");
+        }
+        for text in
+            ["", "ftp://host", "http://", "http://host:port", "http://me:pw@host", "two words"]
+        {
+            assert!(text.parse::<Url>().is_err(), "{text}");
+        }
+    }
+}
