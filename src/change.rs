@@ -1,15 +1,19 @@
 //! The vocabulary that every other module speaks. No I/O.
 
+mod details;
 mod key;
 mod position;
 mod time;
 
+use std::sync::Arc;
+
+pub use details::Details;
 pub use key::EnvironmentKey;
 pub use position::{Epoch, Position};
 pub use time::Time;
 
 /// A publisher's word that an environment's flags changed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Change {
     /// When the flags changed, by the publisher's clock.
     pub updated_at: Time,
@@ -17,13 +21,42 @@ pub struct Change {
     pub accepted_at: Time,
     /// Deliver at once, whatever `FLAGCAST_SPREAD` says.
     pub urgent: bool,
+    pub details: Arc<Details>,
+}
+
+impl Change {
+    /// One that says only when.
+    pub fn environment_wide(updated_at: Time, accepted_at: Time) -> Self {
+        Self { updated_at, accepted_at, urgent: false, details: Details::default().shared() }
+    }
 }
 
 /// A change as the store holds it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Stored {
     pub position: Position,
+    /// The sequence of the environment's change before this one; 0 if there is none.
+    pub previous: u64,
     pub change: Change,
     /// The greatest `updated_at` of the environment, up to and including this change.
     pub greatest: Time,
+}
+
+impl Stored {
+    /// Whether no change lies between `position` and this one.
+    pub fn follows(&self, position: Position) -> bool {
+        position == Position { sequence: self.previous, ..self.position }
+    }
+
+    /// The second change of an environment has sequence 2 and time 2, and so on.
+    #[cfg(test)]
+    pub fn example(epoch: u64, sequence: u64) -> Self {
+        let time = Time::from_micros(sequence);
+        Self {
+            position: Position { epoch: Epoch(epoch), sequence },
+            previous: sequence - 1,
+            change: Change::environment_wide(time, time),
+            greatest: time,
+        }
+    }
 }

@@ -2,9 +2,10 @@
 
 mod events;
 mod follower;
+mod trust;
 mod url;
 
-use std::{error::Error, path::Path, time::Duration};
+use std::{error::Error, time::Duration};
 
 use bytes::Bytes;
 pub use events::{Event, EventStream, Item};
@@ -17,48 +18,10 @@ use hyper_util::{
     client::legacy::{self, connect::HttpConnector},
     rt::{TokioExecutor, TokioTimer},
 };
-use rustls::{
-    ClientConfig, RootCertStore,
-    pki_types::{CertificateDer, ServerName, pem::PemObject},
-};
+pub use trust::{Trust, add_authorities, system_authorities};
 pub use url::Url;
 
-use crate::settings;
-
 const USER_AGENT: &str = concat!("flagcast/", env!("CARGO_PKG_VERSION"));
-
-/// Whom to trust over TLS.
-#[derive(Clone)]
-pub struct Trust {
-    config: ClientConfig,
-    /// The name to expect in certificates, if not the URL's.
-    pub server_name: Option<ServerName<'static>>,
-}
-
-impl Trust {
-    /// The system's authorities, and those in `extra`.
-    pub fn new(extra: Option<&Path>) -> Result<Self, String> {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        if let Some(path) = extra {
-            let pem = settings::read_text(path)?;
-            if roots
-                .add_parsable_certificates(CertificateDer::pem_slice_iter(pem.as_bytes()).flatten())
-                .0
-                == 0
-            {
-                return Err(format!("{} holds no PEM certificate", path.display()));
-            }
-        }
-        let builder = ClientConfig::builder_with_provider(settings::crypto())
-            .with_safe_default_protocol_versions();
-        let config = builder
-            .map_err(|error| error.to_string())?
-            .with_root_certificates(roots)
-            .with_no_client_auth();
-        Ok(Self { config, server_name: None })
-    }
-}
 
 /// It names no URL, which may hold a secret.
 #[derive(Debug, thiserror::Error)]
@@ -137,7 +100,7 @@ impl Client {
     }
 }
 
-async fn read_whole(
+pub async fn read_whole(
     response: Response<Incoming>,
     most_bytes: usize,
 ) -> Result<Response<Bytes>, ClientError> {

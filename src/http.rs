@@ -1,14 +1,21 @@
 //! Listeners, TLS, routes and authentication. Streams are handed to the hub.
 
+mod body;
 mod capacity;
+mod console;
+mod credentials;
 mod http1;
 mod http2;
+mod latest;
 mod listener;
 mod publish;
 mod reply;
 mod routes;
 mod subscribe;
+mod tail;
 mod transport;
+mod values;
+mod websocket;
 
 use std::{
     net::SocketAddr,
@@ -21,12 +28,15 @@ use std::{
 
 use capacity::Capacity;
 use http1::Pools;
-use tokio::sync::{RwLock, watch};
+use tokio::sync::{RwLock, Semaphore, watch};
 
 use crate::{
+    access::Access,
     hub::Hub,
     settings::{Reloading, Token},
     store::Store,
+    sync::Sources,
+    tail::Tail,
     tasks::Tasks,
 };
 
@@ -41,8 +51,20 @@ pub struct Config {
     pub tls: Option<Reloading<Arc<rustls::ServerConfig>>>,
     pub token: Reloading<Token>,
     pub previous_token: Option<Token>,
+    pub admin_token: Option<Token>,
+    pub heartbeat: Duration,
     pub max_streams: Option<usize>,
     pub write_timeout: Duration,
+}
+
+/// The rest of the node, as the routes need it.
+pub struct Services {
+    pub store: Arc<Store>,
+    pub hub: Hub,
+    pub access: Reloading<Arc<Access>>,
+    pub sources: Sources,
+    /// `None` without an admin token.
+    pub tail: Option<Arc<Tail>>,
 }
 
 /// What every connection shares.
@@ -50,7 +72,12 @@ pub struct Server {
     config: Config,
     store: Arc<Store>,
     hub: Hub,
+    access: Reloading<Arc<Access>>,
+    sources: Sources,
+    tail: Option<Arc<Tail>>,
     capacity: Capacity,
+    /// Turns at asking the store for `latest`.
+    polls: Semaphore,
     pools: Pools,
     draining: AtomicBool,
     stopped: watch::Sender<bool>,
@@ -61,16 +88,27 @@ pub struct Server {
 impl Server {
     pub fn start(
         config: Config,
-        store: Arc<Store>,
-        hub: Hub,
+        Services { store, hub, access, sources, tail }: Services,
         tasks: &mut Tasks,
     ) -> Result<Arc<Self>, String> {
         let capacity = Capacity::measure(config.max_streams);
         let pools =
             Pools::start(&hub, tasks).map_err(|error| format!("cannot poll sockets: {error}"))?;
         let (draining, stopped, publishing) = Default::default();
-        let server =
-            Arc::new(Self { config, store, hub, capacity, pools, draining, stopped, publishing });
+        let server = Arc::new(Self {
+            config,
+            store,
+            hub,
+            access,
+            sources,
+            tail,
+            capacity,
+            polls: Semaphore::new(latest::MOST_IN_FLIGHT),
+            pools,
+            draining,
+            stopped,
+            publishing,
+        });
         for &address in &server.config.listen {
             let accepting =
                 listener::accept(listener::bind(address, &server.config)?, Arc::clone(&server));

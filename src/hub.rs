@@ -2,38 +2,50 @@
 //!
 //! ```text
 //! store ─ dispatcher ─┬─ station ─ wires      a pool of HTTP/1 sockets, one pool per core
-//!         (directory) └─ station ─ wires      the streams of one HTTP/2 connection
-//!                        (roster)
+//!         (directory) ├─ station ─ wires      the streams of one HTTP/2 connection
+//!                     │  (roster)
+//!                     └─ line                 one WebSocket, which is sent values, not events
 //! ```
 //!
 //! A [`Station`] lives inside the task that owns its sockets, so a write crosses no thread and
 //! takes no lock. The dispatcher only tells each station that an environment changed.
 //! The directory and the roster make the decisions, and have no I/O.
 
+mod arrears;
 mod directory;
 mod dispatcher;
 mod laps;
 mod lifetime;
+mod line;
+mod recent;
 mod roster;
 mod station;
 
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering},
+        atomic::{AtomicU64, AtomicUsize, Ordering},
     },
     time::Duration,
 };
 
+use directory::StationId;
 use dispatcher::Request;
+pub use line::{Cue, Line};
+pub use recent::Version;
 pub use roster::Seat;
 pub use station::Station;
-use tokio::{sync::mpsc, time::Instant};
+use tokio::{
+    sync::{mpsc, oneshot},
+    time::Instant,
+};
 
 use crate::{
-    change::{EnvironmentKey, Position},
-    dialect::{Frame, Heartbeat, flagsmith::Habit},
+    access::{Access, KeyId},
+    change::{EnvironmentKey, Position, Stored},
+    dialect::{Dialect, Frame, Heartbeat},
     mailbox::Mailbox,
+    settings::Reloading,
     store::{ClientId, News, Store},
     tasks::Tasks,
 };
@@ -61,7 +73,31 @@ pub struct Subscription {
     /// From `Last-Event-ID`.
     pub resume: Option<Position>,
     pub heartbeat: Heartbeat,
-    pub habit: Habit,
+    pub dialect: Dialect,
+    /// `None` on an open route.
+    pub client_key: Option<KeyId>,
+}
+
+/// What the node is doing now, for the console.
+#[derive(Default)]
+pub struct Census {
+    pub clients: Vec<(EnvironmentKey, usize)>,
+    /// The last that it heard of, oldest first.
+    pub changes: Vec<(EnvironmentKey, Stored)>,
+}
+
+/// How many subscribers of one environment a station has.
+#[derive(Clone, Default)]
+pub struct Headcount(Arc<AtomicUsize>);
+
+impl Headcount {
+    fn set(&self, subscribers: usize) {
+        self.0.store(subscribers, Ordering::Relaxed);
+    }
+
+    fn get(&self) -> usize {
+        self.0.load(Ordering::Relaxed)
+    }
 }
 
 /// The way to one client. Dropping it cuts the client off.
@@ -90,6 +126,7 @@ pub struct Hub(Arc<Shared>);
 
 struct Shared {
     store: Arc<Store>,
+    access: Reloading<Arc<Access>>,
     timing: Timing,
     started: Instant,
     requests: Mailbox<Request>,
@@ -101,11 +138,13 @@ impl Hub {
     pub fn start(
         store: Arc<Store>,
         news: mpsc::Receiver<News>,
+        access: Reloading<Arc<Access>>,
         timing: Timing,
         tasks: &mut Tasks,
     ) -> Self {
         let hub = Self(Arc::new(Shared {
             store,
+            access,
             timing,
             started: Instant::now(),
             requests: Mailbox::default(),
@@ -128,6 +167,16 @@ impl Hub {
             .timing
             .max_stream_age
             .map(|age| Duration::from_millis(lifetime::youngest_end(millis(age))))
+    }
+
+    pub async fn census(&self) -> Census {
+        let (reply, census) = oneshot::channel();
+        self.0.requests.post(Request::Census(reply));
+        census.await.unwrap_or_default()
+    }
+
+    fn next_station(&self) -> StationId {
+        self.0.next_station.fetch_add(1, Ordering::Relaxed)
     }
 
     fn now(&self) -> Millis {

@@ -1,19 +1,28 @@
-//! Turns what a publisher sent into a stored change.
+//! Turns a request's body, a notification or an upstream event into a stored change.
 
 mod body;
+mod inbox;
+mod postgres;
+mod relay;
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 pub use body::BodyError;
+pub use inbox::take_in;
+pub use postgres::{Database, Postgres};
+pub use relay::Relay;
 
 use crate::{
-    change::{EnvironmentKey, Stored, Time},
-    store::{Store, StoreError},
+    access::Access,
+    change::{Change, EnvironmentKey, Stored, Time},
+    settings::Reloading,
+    store::{IfNoNewer, Store, StoreError},
     telemetry::METRICS,
 };
 
 /// Flagsmith's task processor waits 2 s for an answer, network included.
 const STORE_DEADLINE: Duration = Duration::from_millis(1500);
+const RETRY_EVERY: Duration = Duration::from_millis(500);
 
 #[derive(Debug, thiserror::Error)]
 pub enum IngestError {
@@ -23,16 +32,57 @@ pub enum IngestError {
     Store(#[from] StoreError),
 }
 
+/// A `[[sources]]` table of the config file.
+#[derive(Clone, PartialEq)]
+pub enum Source {
+    Postgres(Box<Postgres>),
+    Relay(Box<Relay>),
+}
+
+impl Source {
+    pub async fn run(self, store: Arc<Store>, access: Reloading<Arc<Access>>) {
+        match self {
+            Self::Postgres(postgres) => postgres.run(&store, &access).await,
+            Self::Relay(relay) => relay.run(&store).await,
+        }
+    }
+}
+
 /// Succeeds only once the store has the change.
 pub async fn queue_change(
     store: &Store,
     key: &EnvironmentKey,
     body: &[u8],
 ) -> Result<Stored, IngestError> {
-    let change = body::parse(body, Time::now())?;
-    let stored = tokio::time::timeout(STORE_DEADLINE, store.append(key, change))
+    Ok(append(store, key, &body::parse(body, Time::now())?, IfNoNewer::Keep).await?)
+}
+
+async fn append(
+    store: &Store,
+    key: &EnvironmentKey,
+    change: &Change,
+    rule: IfNoNewer,
+) -> Result<Stored, StoreError> {
+    let latest = tokio::time::timeout(STORE_DEADLINE, store.append(key, change, rule))
         .await
         .map_err(|_| StoreError::new("the store did not confirm the change within 1.5 s"))??;
-    METRICS.changes_accepted.inc();
-    Ok(stored)
+    if latest.change == *change {
+        METRICS.changes_accepted.inc();
+    }
+    Ok(latest)
+}
+
+/// For a change that nobody will send again. It outlasts any outage of the store.
+async fn insist(store: &Store, key: &EnvironmentKey, change: &Change, rule: IfNoNewer) {
+    while append(store, key, change, rule).await.is_err() {
+        // The store may have taken it, and only the answer been lost.
+        loop {
+            tokio::time::sleep(RETRY_EVERY).await;
+            match store.latest(key).await {
+                Ok(Some(latest)) if latest.change == *change => return,
+                Ok(_) => break,
+                Err(_) => {}
+            }
+        }
+    }
 }

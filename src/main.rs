@@ -1,6 +1,8 @@
 //! flagcast tells running applications that their feature flags changed.
 //! `docs/architecture.md` is the map of this code.
 
+mod access;
+mod budget;
 mod change;
 mod cli;
 mod client;
@@ -11,9 +13,12 @@ mod ingest;
 mod mailbox;
 mod settings;
 mod store;
+mod sync;
+mod tail;
 mod tasks;
 mod telemetry;
 mod text;
+mod webhook;
 
 use std::process::ExitCode;
 

@@ -1,5 +1,6 @@
-//! Flags and variables, as checked values.
+//! Flags, variables and the config file, as checked values.
 
+mod file;
 mod flags;
 mod nats_url;
 mod reloading;
@@ -9,6 +10,7 @@ mod values;
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
+pub use file::ConfigFile;
 pub use flags::ServeFlags;
 pub use reloading::{Reloading, read_text};
 pub use tls::crypto;
@@ -26,6 +28,7 @@ pub struct Settings {
     pub http: http::Config,
     pub store: store::Config,
     pub timing: Timing,
+    pub file: Reloading<ConfigFile>,
     pub log_format: LogFormat,
     pub log_filter: LogFilter,
 }
@@ -38,6 +41,12 @@ impl Settings {
         let token = publisher_token(flags, &mut problems);
         let previous_token =
             problems.read("SSE_AUTHENTICATION_TOKEN_PREVIOUS", &flags.token_previous, Token::new);
+        let admin_token = problems.read("FLAGCAST_ADMIN_TOKEN", &flags.admin_token, Token::new);
+        let file = problems.read("FLAGCAST_CONFIG", &flags.config, |path| {
+            Reloading::from_files("config file", vec![path.into()], |files| {
+                ConfigFile::parse(&files[0])
+            })
+        });
         let tls = server_tls(flags, &mut problems);
         let timing = timing(flags, &mut problems);
         let store = store(flags, &timing, &mut problems);
@@ -56,11 +65,14 @@ impl Settings {
                     tls,
                     token,
                     previous_token,
+                    admin_token,
                     max_streams,
+                    heartbeat: timing.heartbeat,
                     write_timeout: timing.write_timeout,
                 },
                 store,
                 timing,
+                file: file.unwrap_or_else(|| Reloading::fixed(ConfigFile::default())),
                 log_format: log_format.unwrap_or_default(),
                 log_filter: log_filter.unwrap_or_default(),
             }),
@@ -160,7 +172,7 @@ fn store(flags: &ServeFlags, timing: &Timing, problems: &mut Problems) -> store:
     let delivery = problems.read("FLAGCAST_DELIVERY", &flags.delivery, |text| {
         values::choice(text, &[("per-client", Delivery::PerClient), ("shared", Delivery::Shared)])
     });
-    let namespace = problems.read("FLAGCAST_NAMESPACE", &flags.namespace, values::namespace);
+    let namespace = problems.read("FLAGCAST_NAMESPACE", &flags.namespace, values::plain_name);
     let replicas = problems.read("FLAGCAST_STREAM_REPLICAS", &flags.stream_replicas, |text| {
         values::count(text, 1..=5)
     });

@@ -3,6 +3,8 @@
 //! The hub sees every store through the same three things: [`News`] as it happens,
 //! [`Store::latest`] to catch up, and [`Store::record`] to say what was written to whom.
 
+mod backlog;
+mod bus;
 mod embedded;
 mod health;
 mod hold;
@@ -11,6 +13,8 @@ mod record;
 
 use std::{path::PathBuf, time::Duration};
 
+pub use backlog::{Letter, Parcel};
+pub use bus::Bus;
 use embedded::Embedded;
 pub use health::{Condition, Health};
 pub use hold::Hold;
@@ -19,7 +23,7 @@ pub use jetstream::{Delivery, JetStreamConfig, Login};
 use tokio::sync::{mpsc, watch};
 
 use crate::{
-    change::{Change, EnvironmentKey, Epoch, Position, Stored},
+    change::{Change, EnvironmentKey, Epoch, Position, Stored, Time},
     tasks::Tasks,
 };
 
@@ -50,6 +54,19 @@ pub enum News {
     Resync(Epoch),
     /// It may come twice, and a later change may come before it.
     Change { key: EnvironmentKey, stored: Stored, hold: Option<Hold> },
+}
+
+/// Whether to store a change whose time is not the greatest so far.
+#[derive(Clone, Copy, PartialEq)]
+pub enum IfNoNewer {
+    Keep,
+    Skip,
+}
+
+impl IfNoNewer {
+    fn skips(self, change: &Change, greatest: Time) -> bool {
+        self == Self::Skip && change.updated_at <= greatest
+    }
 }
 
 /// Names one stream for as long as the node runs.
@@ -105,11 +122,17 @@ impl Store {
         Ok((Self { backend, health }, received))
     }
 
+    /// Returns the environment's latest change: this one, unless it is skipped.
     /// If this is cancelled, the change may or may not be stored.
-    pub async fn append(&self, key: &EnvironmentKey, change: Change) -> Result<Stored, StoreError> {
+    pub async fn append(
+        &self,
+        key: &EnvironmentKey,
+        change: &Change,
+        rule: IfNoNewer,
+    ) -> Result<Stored, StoreError> {
         match &self.backend {
-            Backend::Embedded(store) => store.append(key, change).await,
-            Backend::JetStream(store) => store.append(key, change).await,
+            Backend::Embedded(store) => store.append(key, change, rule).await,
+            Backend::JetStream(store) => store.append(key, change, rule).await,
         }
     }
 
@@ -118,6 +141,56 @@ impl Store {
             Backend::Embedded(store) => store.latest(key).await,
             Backend::JetStream(store) => store.latest(key).await,
         }
+    }
+
+    /// Every environment that has had a change.
+    pub async fn environments(&self) -> Result<Vec<EnvironmentKey>, StoreError> {
+        match &self.backend {
+            Backend::Embedded(store) => store.environments().await,
+            Backend::JetStream(store) => store.environments().await,
+        }
+    }
+
+    /// The same on all nodes of an install, and on no other. `None` until the store is reached.
+    pub fn epoch(&self) -> Option<Epoch> {
+        match &self.backend {
+            Backend::Embedded(store) => Some(store.epoch()),
+            Backend::JetStream(store) => store.epoch(),
+        }
+    }
+
+    /// Every change since a node first asked for `name`, each for one node to deal with. A change
+    /// comes again, here or elsewhere, unless it is settled.
+    pub fn backlog(&self, name: &str) -> mpsc::Receiver<Parcel> {
+        let (parcels, received) = mpsc::channel(backlog::MOST_HELD);
+        match &self.backend {
+            Backend::Embedded(store) => store.backlog(name, parcels),
+            Backend::JetStream(store) => store.backlog(name, parcels),
+        }
+        received
+    }
+
+    pub async fn forget_backlog(&self, name: &str) {
+        match &self.backend {
+            Backend::Embedded(store) => store.forget_backlog(name),
+            Backend::JetStream(store) => store.forget_backlog(name).await,
+        }
+    }
+
+    /// What publishers send straight to NATS, in order, each for one node to take in.
+    pub fn inbox(&self) -> mpsc::Receiver<Letter> {
+        let (letters, received) = mpsc::channel(1);
+        if let Backend::JetStream(store) = &self.backend {
+            store.inbox(letters);
+        }
+        received
+    }
+
+    pub fn bus(&self) -> Bus {
+        let Backend::JetStream(store) = &self.backend else { return Bus::alone() };
+        let (bus, end) = Bus::pair();
+        store.bus(end);
+        bus
     }
 
     /// Whether each client has a delivery record, so that [`Store::record`] does anything.

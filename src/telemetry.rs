@@ -4,4 +4,4 @@ mod logs;
 mod metrics;
 
 pub use logs::{LogFilter, LogFormat, start_logging};
-pub use metrics::METRICS;
+pub use metrics::{METRICS, Raised, WebhookMetrics};

@@ -8,7 +8,7 @@ const MAX_BYTES: usize = 200;
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
 
 /// Any text of 1 to 200 bytes, compared exactly.
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct EnvironmentKey(Arc<str>);
 
 #[derive(Debug, PartialEq, thiserror::Error)]

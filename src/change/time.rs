@@ -21,9 +21,16 @@ impl Time {
         Self(u64::try_from(elapsed.as_micros()).unwrap_or(u64::MAX))
     }
 
-    #[cfg(test)]
     pub fn from_micros(micros: u64) -> Self {
         Self(micros)
+    }
+
+    pub fn as_micros(self) -> u64 {
+        self.0
+    }
+
+    pub fn as_seconds(self) -> u64 {
+        self.0 / MICROS_PER_SECOND
     }
 
     pub fn as_millis(self) -> u64 {

@@ -1,15 +1,20 @@
 //! `flagcast serve`: wires a node together, and takes it apart again.
 
+mod jobs;
+
 use std::{io, process::ExitCode, sync::Arc, time::Duration};
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::{error, info};
 
 use crate::{
-    http::{self, Server},
-    hub::{Hub, Timing},
+    http::{Server, Services},
+    hub::Hub,
+    ingest,
     settings::{ServeFlags, Settings},
-    store::{self, Store},
+    store::Store,
+    sync::Sources,
+    tail::Tail,
     tasks::Tasks,
     telemetry,
 };
@@ -19,7 +24,7 @@ const TIDYING: Duration = Duration::from_secs(5);
 const HURRIED_TIDYING: Duration = Duration::from_millis(500);
 
 pub fn run(flags: &ServeFlags) -> ExitCode {
-    let settings = match Settings::check(flags) {
+    let mut settings = match Settings::check(flags) {
         Ok(settings) => settings,
         Err(problems) => {
             eprintln!("flagcast cannot start:");
@@ -28,14 +33,14 @@ pub fn run(flags: &ServeFlags) -> ExitCode {
             return ExitCode::from(2);
         }
     };
-    telemetry::start_logging(settings.log_format, settings.log_filter);
+    telemetry::start_logging(settings.log_format, std::mem::take(&mut settings.log_filter));
     info!(version = env!("CARGO_PKG_VERSION"), "flagcast is starting");
 
     // The embedded store reads on blocking threads, and gains nothing from hundreds.
     let runtime =
         tokio::runtime::Builder::new_multi_thread().max_blocking_threads(8).enable_all().build();
     let outcome = runtime.map_err(|error| error.to_string()).and_then(|runtime| {
-        let outcome = runtime.block_on(serve(settings.http, settings.store, settings.timing));
+        let outcome = runtime.block_on(serve(settings));
         runtime.shutdown_background();
         outcome
     });
@@ -48,13 +53,21 @@ pub fn run(flags: &ServeFlags) -> ExitCode {
     )
 }
 
-async fn serve(http: http::Config, store: store::Config, timing: Timing) -> Result<(), String> {
+async fn serve(settings: Settings) -> Result<(), String> {
+    let Settings { http, store, timing, file, .. } = settings;
     let mut signals = Signals::listen().map_err(|error| format!("cannot hear signals: {error}"))?;
     let mut tasks = Tasks::default();
     let (store, news) = Store::open(store, &mut tasks).map_err(|error| error.to_string())?;
     let store = Arc::new(store);
-    let hub = Hub::start(Arc::clone(&store), news, timing, &mut tasks);
-    let server = Server::start(http, Arc::clone(&store), hub, &mut tasks)?;
+    let access = file.part(|file| Arc::clone(&file.access));
+    let hub = Hub::start(Arc::clone(&store), news, access.clone(), timing, &mut tasks);
+    let sources = Sources::start(file.part(|file| Arc::clone(&file.evaluators)), &mut tasks);
+    let tail = (http.admin_token.is_some())
+        .then(|| Tail::start(&store, hub.clone(), access.clone(), &mut tasks));
+    tasks.spawn(ingest::take_in(Arc::clone(&store)));
+    jobs::start(Arc::clone(&store), access.clone(), file, &mut tasks);
+    let services = Services { store: Arc::clone(&store), hub, access, sources, tail };
+    let server = Server::start(http, services, &mut tasks)?;
 
     let life = async {
         signals.next().await;

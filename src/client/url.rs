@@ -39,17 +39,38 @@ impl Url {
         self.0.scheme_str() == Some("https")
     }
 
-    /// `tail` is already encoded, and may end with a query.
-    pub fn join(&self, tail: &str) -> Self {
-        let joined = format!("{self}/{tail}").parse();
-        Self(joined.unwrap_or_else(|_| self.0.clone()))
+    /// All of it that may be logged: a path or a query can hold a secret.
+    pub fn host(&self) -> &str {
+        self.0.authority().map_or("", |authority| authority.as_str())
     }
 
     /// A route of one environment. People paste the SDKs' settings, some of which hold part of it.
     pub fn environment(&self, key: &EnvironmentKey, route: &str) -> Self {
-        let whole = self.to_string();
-        let base = whole.split_once("/sse/environments").and_then(|(base, _)| base.parse().ok());
-        base.as_ref().unwrap_or(self).join(&format!("sse/environments/{}/{route}", key.encoded()))
+        self.route(&format!("/sse/environments/{}/{route}", key.encoded()), "/sse/environments")
+    }
+
+    /// `route` starts with `start`. If this URL has that too, the rest of it is replaced.
+    pub fn route(&self, route: &str, start: &str) -> Self {
+        let path = format!("{}/", self.0.path().trim_end_matches('/'));
+        let base = path.rsplit_once(&format!("{start}/")).map_or(path.as_str(), |(base, _)| base);
+        self.with_path(&format!("{}{route}", base.trim_end_matches('/')))
+            .unwrap_or_else(|| self.clone())
+    }
+
+    /// Where a `Link` header leads, on this URL's own server whichever it names: the request
+    /// carries a key, and a server behind a proxy may not know its own name.
+    pub fn follow(&self, link: &str) -> Option<Self> {
+        match link.chars().next()? {
+            '?' => self.with_path(&format!("{}{link}", self.0.path())),
+            '/' => self.with_path(link),
+            _ => self.with_path(link.parse::<Uri>().ok()?.path_and_query()?.as_str()),
+        }
+    }
+
+    fn with_path(&self, path_and_query: &str) -> Option<Self> {
+        let mut parts = self.0.clone().into_parts();
+        parts.path_and_query = Some(path_and_query.parse().ok()?);
+        Uri::from_parts(parts).ok().map(Self)
     }
 
     pub fn request(&self, method: Method, body: impl Into<Bytes>) -> Request<Bytes> {

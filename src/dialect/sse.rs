@@ -34,6 +34,11 @@ impl Frame {
         Self::new(&format!("id: {id}\nevent: {name}\ndata: {data}\n\n"))
     }
 
+    /// An event that does not move the client's position.
+    pub fn remark(name: &str, data: impl Display) -> Self {
+        Self::new(&format!("event: {name}\ndata: {data}\n\n"))
+    }
+
     /// As HTTP/1.0 and HTTP/2 carry it.
     pub fn text(&self) -> &Bytes {
         &self.text

@@ -4,7 +4,7 @@
 mod pool;
 mod socket;
 
-use std::{convert::Infallible, future::poll_fn, pin::pin, sync::Arc, task::Poll, time::Duration};
+use std::{convert::Infallible, future::poll_fn, pin::pin, sync::Arc, task::Poll};
 
 use futures_util::FutureExt;
 use http::{Request, Version};
@@ -14,21 +14,16 @@ use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use pool::Newcomer;
 pub use pool::Pools;
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    time::{Instant, sleep_until},
-};
+use tokio::time::{Instant, sleep_until};
 
 use super::{
-    HEAD_DEADLINE, IDLE_DEADLINE, MAX_HEAD_BYTES, Server, publish,
+    HEAD_DEADLINE, IDLE_DEADLINE, MAX_HEAD_BYTES, Server,
     reply::Reply,
     routes::{self, Decision},
     subscribe::Admission,
     transport::Transport,
+    websocket::Upgrade,
 };
-
-const LINGER: Duration = Duration::from_secs(2);
-const MOST_BYTES_DISCARDED: u64 = 16 << 20;
 
 /// How the handler tells the connection's loop where things stand.
 enum Phase {
@@ -38,6 +33,8 @@ enum Phase {
     Handling,
     Answered(Instant),
     Streaming(Admission, Version),
+    /// hyper lets go of the connection once it has sent the reply.
+    Upgrading(Box<Upgrade>),
 }
 
 enum Outcome {
@@ -72,7 +69,7 @@ pub async fn serve(transport: Transport, head_deadline: Instant, server: Arc<Ser
         let deadline = match *phase {
             // Or an earlier, pipelined response would be cut short.
             Phase::Streaming(..) if activity.is_flushed() => return Poll::Ready(Outcome::Stream),
-            Phase::Streaming(..) => timer.deadline(),
+            Phase::Streaming(..) | Phase::Upgrading(_) => timer.deadline(),
             Phase::Handling => return Poll::Pending,
             Phase::Reading(deadline) => deadline,
             Phase::Answered(at) => at + IDLE_DEADLINE,
@@ -84,7 +81,10 @@ pub async fn serve(transport: Transport, head_deadline: Instant, server: Arc<Ser
     })
     .await;
 
-    let transport = connection.into_parts().io.into_inner();
+    let (mut transport, unread) = {
+        let parts = connection.into_parts();
+        (parts.io.into_inner(), parts.read_buf)
+    };
     match (outcome, phase.into_inner()) {
         (Outcome::Stream, Phase::Streaming(admission, version)) => {
             if let Ok(connection) = transport.detach() {
@@ -95,7 +95,10 @@ pub async fn serve(transport: Transport, head_deadline: Instant, server: Arc<Ser
                 });
             }
         }
-        (Outcome::Closed, _) => Box::pin(linger(transport)).await,
+        (Outcome::Closed, Phase::Upgrading(upgrade)) => {
+            Box::pin(upgrade.spawn(transport, unread, Arc::clone(&server))).await;
+        }
+        (Outcome::Closed, _) => Box::pin(transport.linger()).await,
         _ => {}
     }
 }
@@ -104,9 +107,13 @@ async fn handle(server: &Server, phase: &Mutex<Phase>, request: Request<Incoming
     let (request, body) = request.into_parts();
     let reply = match routes::decide(server, &request, true) {
         Decision::Reply(reply) => reply,
-        Decision::Publish(key) => {
+        Decision::Upgrade(reply, upgrade) => {
+            *phase.lock() = Phase::Upgrading(upgrade);
+            return reply;
+        }
+        Decision::Exchange(exchange) => {
             *phase.lock() = Phase::Handling;
-            Box::pin(publish::finish(server, &key, body.into_data_stream())).await
+            Box::pin(exchange.finish(server, body.into_data_stream())).await
         }
         Decision::Stream(admission) => {
             *phase.lock() = Phase::Streaming(admission, request.version);
@@ -115,14 +122,4 @@ async fn handle(server: &Server, phase: &Mutex<Phase>, request: Request<Incoming
     };
     *phase.lock() = Phase::Answered(Instant::now());
     reply
-}
-
-/// Closing with a request still unread resets the connection, and can destroy our refusal of it
-/// before the client has read that.
-async fn linger(mut transport: Transport) {
-    let discard = async {
-        transport.shutdown().await?;
-        tokio::io::copy(&mut transport.take(MOST_BYTES_DISCARDED), &mut tokio::io::sink()).await
-    };
-    tokio::time::timeout(LINGER, discard).await.ok();
 }

@@ -122,9 +122,11 @@ impl Connection {
             Decision::Reply(reply) => {
                 self.exchanges.push(exchange::reply(server, respond, reply, head_only).boxed())
             }
-            Decision::Publish(key) => {
-                self.exchanges.push(exchange::publish(server, respond, key, body).boxed())
-            }
+            Decision::Exchange(work) => self
+                .exchanges
+                .push(exchange::finish(server, respond, work, body, head_only).boxed()),
+            // Only an HTTP/1.1 request is ever granted one.
+            Decision::Upgrade(..) => respond.send_reset(Reason::HTTP_1_1_REQUIRED),
         }
     }
 

@@ -4,7 +4,11 @@ use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Response, StatusCode, header};
 use serde_json::json;
 
+use crate::change::Stored;
+
 pub type Reply = Response<Bytes>;
+/// Boxed, to keep the results that carry one small.
+pub type Refusal = Box<Reply>;
 
 pub fn empty(status: StatusCode) -> Reply {
     let mut reply = Reply::default();
@@ -19,6 +23,12 @@ pub fn text(status: StatusCode, content_type: &'static str, body: String) -> Rep
 pub fn json(status: StatusCode, body: impl ToString) -> Reply {
     text(status, "application/json", body.to_string() + "\n")
         .with(header::X_CONTENT_TYPE_OPTIONS, "nosniff")
+}
+
+/// Where an environment stands.
+pub fn position(latest: &Stored) -> Reply {
+    let Stored { position, greatest, .. } = latest;
+    json(StatusCode::OK, format_args!(r#"{{"id":"{position}","updated_at":{greatest}}}"#))
 }
 
 /// `code` is for programs, and never changes. `detail` tells a person what to change.

@@ -9,12 +9,13 @@ use std::{
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     task::{Context, Poll, ready},
+    time::Duration,
 };
 
 use bytes::{Buf, Bytes};
 use rustls::{ServerConfig, ServerConnection};
 use tokio::{
-    io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf},
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf},
     net::TcpStream,
 };
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
@@ -24,6 +25,8 @@ use super::capacity::ConnectionTicket;
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 /// Holds most request heads whole, so that looking ahead costs no extra read.
 const LOOK_AHEAD_BYTES: usize = 1000;
+const LINGER: Duration = Duration::from_secs(2);
+const MOST_BYTES_DISCARDED: u64 = 16 << 20;
 
 pub struct Transport {
     stream: Stream,
@@ -102,6 +105,16 @@ impl Transport {
 
     pub fn activity(&self) -> Arc<Activity> {
         Arc::clone(&self.activity)
+    }
+
+    /// Closing with a request still unread resets the connection, and can destroy our refusal of it
+    /// before the client has read that.
+    pub async fn linger(&mut self) {
+        let discard = async {
+            self.shutdown().await?;
+            tokio::io::copy(&mut self.take(MOST_BYTES_DISCARDED), &mut tokio::io::sink()).await
+        };
+        tokio::time::timeout(LINGER, discard).await.ok();
     }
 
     pub fn detach(self) -> io::Result<Detached> {

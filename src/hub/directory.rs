@@ -1,12 +1,17 @@
-//! The latest change of each environment that has a stream, and the stations to tell. No I/O.
+//! The last changes of each environment that has a stream, and the stations to tell. No I/O.
 //!
 //! An environment without a stream has no entry, so made-up keys leave nothing behind.
+
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
 use super::{
+    Headcount,
     laps::{Duty, Laps},
     lifetime::Outlook,
+    recent::{Recent, Version},
 };
 use crate::{
     change::{EnvironmentKey, Epoch, Stored},
@@ -20,18 +25,27 @@ const AUDIT_SAMPLE: usize = 16;
 pub type StationId = u64;
 
 pub enum Notice {
-    /// `latest` may be what the station already has, and is `None` before the first change.
+    /// It may be what the station already has.
     Latest {
         key: EnvironmentKey,
-        latest: Option<Stored>,
+        recent: Recent,
         duty: Duty,
     },
     Outlook(Outlook),
+    AccessChanged,
+}
+
+/// A station, as one environment knows it.
+pub struct Watcher {
+    pub inbox: Mailbox<Notice>,
+    pub headcount: Headcount,
 }
 
 /// A question for the store. Hand it back with the answer.
 pub struct Lookup {
     pub key: EnvironmentKey,
+    /// Nothing suggests that a change was missed.
+    pub is_audit: bool,
     resyncs: u64,
 }
 
@@ -47,14 +61,15 @@ pub struct Directory {
     epoch: Epoch,
     resyncs: u64,
     outlook: Outlook,
+    /// The greatest version so far. An environment that comes back starts above it.
+    version: Version,
 }
 
 #[derive(Default)]
 struct Environment {
-    stations: BTreeMap<StationId, Mailbox<Notice>>,
-    /// Whether the store has answered at all, if only with "no change yet".
-    known: bool,
-    latest: Option<Stored>,
+    stations: BTreeMap<StationId, Watcher>,
+    /// `None` until the store has answered, if only with "no change yet".
+    recent: Option<Recent>,
     /// False from a resync until the store is next heard. A store that lost its last writes gives
     /// their sequences out again, so until then a lower one proves nothing.
     trusted: bool,
@@ -67,14 +82,21 @@ impl Directory {
         self.environments.len()
     }
 
-    pub fn watch(&mut self, key: EnvironmentKey, station: StationId, inbox: Mailbox<Notice>) {
+    pub fn headcounts(&self) -> Vec<(EnvironmentKey, usize)> {
+        let count = |environment: &Environment| {
+            environment.stations.values().map(|watcher| watcher.headcount.get()).sum()
+        };
+        self.environments.iter().map(|(key, entry)| (key.clone(), count(entry))).collect()
+    }
+
+    pub fn watch(&mut self, key: EnvironmentKey, station: StationId, watcher: Watcher) {
+        let inbox = watcher.inbox.clone();
         inbox.post(Notice::Outlook(self.outlook.clone()));
         let environment = self.environments.entry(key.clone()).or_default();
-        environment.stations.insert(station, inbox.clone());
-        if environment.known {
-            inbox.post(Notice::Latest { key, latest: environment.latest, duty: Duty::default() });
-        } else {
-            self.doubt(key);
+        environment.stations.insert(station, watcher);
+        match environment.recent.clone() {
+            Some(recent) => inbox.post(Notice::Latest { key, recent, duty: Duty::default() }),
+            None => self.doubt(key),
         }
     }
 
@@ -88,14 +110,17 @@ impl Directory {
     }
 
     pub fn set_outlook(&mut self, outlook: Outlook) {
-        if outlook == self.outlook {
-            return;
+        if outlook != self.outlook {
+            self.tell_all(|| Notice::Outlook(outlook.clone()));
+            self.outlook = outlook;
         }
+    }
+
+    pub fn tell_all(&self, notice: impl Fn() -> Notice) {
         let stations = self.environments.values().flat_map(|environment| &environment.stations);
-        for inbox in stations.collect::<BTreeMap<_, _>>().values() {
-            inbox.post(Notice::Outlook(outlook.clone()));
+        for watcher in stations.collect::<BTreeMap<_, _>>().values() {
+            watcher.inbox.post(notice());
         }
-        self.outlook = outlook;
     }
 
     pub fn resync(&mut self, epoch: Epoch) {
@@ -124,15 +149,17 @@ impl Directory {
 
     pub fn next_lookup(&mut self) -> Option<Lookup> {
         let (_, key) = self.unsure.pop_first()?;
-        self.environments.get_mut(&key)?.place_in_queue = None;
-        Some(Lookup { key, resyncs: self.resyncs })
+        let environment = self.environments.get_mut(&key)?;
+        environment.place_in_queue = None;
+        Some(Lookup { is_audit: environment.trusted, key, resyncs: self.resyncs })
     }
 
     /// Returns false if the answer is no good, and the lookup is queued again.
     pub fn looked_up<E>(&mut self, lookup: Lookup, answer: Result<Option<Stored>, E>) -> bool {
+        let is_trusted = self.environments.get(&lookup.key).is_some_and(|entry| entry.trusted);
         match answer {
-            // The resync has queued it again.
-            _ if lookup.resyncs != self.resyncs => {}
+            // A resync, or the environment's return, has queued it again.
+            _ if lookup.resyncs != self.resyncs || (lookup.is_audit && !is_trusted) => {}
             Ok(Some(stored)) if stored.position.epoch == self.epoch => {
                 self.learn(lookup.key, Some(stored), None)
             }
@@ -158,16 +185,17 @@ impl Directory {
         while budget > 0
             && let Some(key) = self.lapping.pop_front()
         {
-            let Some(Environment { stations, latest, laps, .. }) = self.environments.get_mut(&key)
+            let Some(Environment { stations, recent: Some(recent), laps, .. }) =
+                self.environments.get_mut(&key)
             else {
                 continue;
             };
             let Some(duty) = laps.duty().cloned() else { continue };
             let mut ahead = stations.range(laps.cursor..).peekable();
-            while let Some((station, inbox)) = ahead.next_if(|_| budget > 0) {
-                inbox.post(Notice::Latest {
+            while let Some((station, watcher)) = ahead.next_if(|_| budget > 0) {
+                watcher.inbox.post(Notice::Latest {
                     key: key.clone(),
-                    latest: *latest,
+                    recent: recent.clone(),
                     duty: duty.clone(),
                 });
                 laps.cursor = station + 1;
@@ -185,11 +213,11 @@ impl Directory {
 
     fn learn(&mut self, key: EnvironmentKey, stored: Option<Stored>, hold: Option<Hold>) {
         let Some(environment) = self.environments.get_mut(&key) else { return };
-        let is_first = !std::mem::replace(&mut environment.known, true);
-        let urgent = stored.is_some_and(|stored| stored.change.urgent);
-        let is_new = stored.is_some_and(|stored| environment.adopt(stored));
+        let urgent = stored.as_ref().is_some_and(|stored| stored.change.urgent);
+        let is_new = environment.adopt(stored, self.epoch, self.version);
+        self.version = self.version.max(environment.recent.as_ref().map_or(0, |it| it.version));
         // Even a change that is known may still be owed to a client, so its hold goes round.
-        if (is_first || is_new || hold.is_some()) && environment.laps.begin(Duty { urgent, hold }) {
+        if (is_new || hold.is_some()) && environment.laps.begin(Duty { urgent, hold }) {
             self.lapping.push_back(key);
         }
     }
@@ -211,111 +239,31 @@ impl Directory {
 
 impl Environment {
     /// Returns whether `stored` is news.
-    fn adopt(&mut self, mut stored: Stored) -> bool {
+    fn adopt(&mut self, stored: Option<Stored>, epoch: Epoch, version: Version) -> bool {
+        let Some(recent) = &self.recent else {
+            self.trusted = true;
+            self.recent = Some(Recent::after_gap(version, epoch, stored));
+            return true;
+        };
+        let Some(mut stored) = stored else {
+            self.trusted |= recent.latest().is_none();
+            return false;
+        };
         let trusted = std::mem::replace(&mut self.trusted, true);
-        if let Some(latest) = &self.latest {
+        let mut follows = stored.previous == 0;
+        if let Some(latest) = recent.latest() {
             let is_same = stored.position == latest.position && stored.change == latest.change;
             if is_same || (trusted && stored.position.sequence <= latest.position.sequence) {
                 return false;
             }
             // The time on an open stream never goes back, even if the store has forgotten it.
             stored.greatest = stored.greatest.max(latest.greatest);
+            follows = trusted && stored.follows(latest.position);
         }
-        self.latest = Some(stored);
+        self.recent = Some(match follows {
+            true => recent.then(stored),
+            false => Recent::after_gap(recent.version, epoch, Some(stored)),
+        });
         true
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::task::{Context, Waker};
-
-    use super::*;
-    use crate::change::{Change, Position, Time};
-
-    struct Watched {
-        directory: Directory,
-        key: EnvironmentKey,
-        inbox: Mailbox<Notice>,
-    }
-
-    fn stored(epoch: u64, sequence: u64, time: u64) -> Stored {
-        let time = Time::from_micros(time);
-        let change = Change { updated_at: time, accepted_at: time, urgent: false };
-        Stored { position: Position { epoch: Epoch(epoch), sequence }, change, greatest: time }
-    }
-
-    impl Watched {
-        fn at(first: Stored) -> Self {
-            let key = EnvironmentKey::new("a").unwrap();
-            let mut watched =
-                Self { directory: Directory::default(), key, inbox: Mailbox::default() };
-            watched.directory.resync(first.position.epoch);
-            watched.directory.watch(watched.key.clone(), 0, watched.inbox.clone());
-            watched.answer(Some(first));
-            assert_eq!(watched.told(), Some(first));
-            watched
-        }
-
-        fn answer(&mut self, latest: Option<Stored>) {
-            let lookup = self.directory.next_lookup().unwrap();
-            assert!(self.directory.looked_up::<()>(lookup, Ok(latest)));
-        }
-
-        fn hears(&mut self, stored: Stored) -> Option<Stored> {
-            self.directory.changed(self.key.clone(), stored, None);
-            self.told()
-        }
-
-        fn told(&mut self) -> Option<Stored> {
-            self.directory.notify(100);
-            match self.inbox.take(&Context::from_waker(Waker::noop())).pop()? {
-                Notice::Latest { latest, .. } => latest,
-                Notice::Outlook(_) => None,
-            }
-        }
-    }
-
-    #[test]
-    fn an_earlier_change_and_one_from_another_epoch_are_no_news() {
-        let mut watched = Watched::at(stored(1, 10, 100));
-        assert_eq!(watched.hears(stored(1, 9, 90)), None);
-        assert_eq!(watched.hears(stored(7, 11, 110)), None);
-        assert_eq!(watched.hears(stored(1, 11, 110)), Some(stored(1, 11, 110)));
-    }
-
-    #[test]
-    fn after_a_resync_a_sequence_that_is_given_out_again_is_news() {
-        let mut watched = Watched::at(stored(1, 10, 100));
-        watched.directory.resync(Epoch(1));
-        watched.answer(None);
-        assert_eq!(watched.hears(stored(1, 4, 200)), Some(stored(1, 4, 200)));
-    }
-
-    #[test]
-    fn an_answer_from_before_a_resync_is_ignored() {
-        let mut watched = Watched::at(stored(1, 10, 100));
-        watched.directory.audit();
-        let early = watched.directory.next_lookup().unwrap();
-        watched.directory.resync(Epoch(1));
-        watched.directory.looked_up::<()>(early, Ok(Some(stored(1, 10, 100))));
-        watched.answer(Some(stored(1, 4, 200)));
-        assert_eq!(watched.told(), Some(stored(1, 4, 200)));
-    }
-
-    #[test]
-    fn the_audit_finds_a_change_that_nothing_announced() {
-        let mut watched = Watched::at(stored(1, 10, 100));
-        watched.directory.audit();
-        watched.answer(Some(stored(1, 11, 110)));
-        assert_eq!(watched.told(), Some(stored(1, 11, 110)));
-    }
-
-    #[test]
-    fn the_last_station_takes_everything_with_it() {
-        let mut watched = Watched::at(stored(1, 10, 100));
-        watched.directory.resync(Epoch(1));
-        watched.directory.unwatch(&watched.key, 0);
-        assert_eq!((watched.directory.len(), watched.directory.unsure.len()), (0, 0));
     }
 }

@@ -2,31 +2,28 @@
 //! so every rule here can be tested without waiting.
 
 mod alarms;
-mod arrears;
 mod outbox;
 mod subscriber;
 #[cfg(test)]
 mod tests;
+mod topic;
 
 use std::collections::{HashMap, VecDeque};
 
 use alarms::Alarms;
-use arrears::Arrears;
 pub use outbox::{Interest, Outbox, Tally};
 use slab::Slab;
 use subscriber::{Departure, Subscriber};
+use topic::Topic;
 
 use super::{
     Flow, Millis, Subscription, Timing, Wire,
     laps::{Duty, Laps},
     lifetime::Outlook,
     millis,
+    recent::Recent,
 };
-use crate::{
-    change::{EnvironmentKey, Stored},
-    dialect::{Frame, flagsmith},
-    store::ClientId,
-};
+use crate::{access::Access, change::EnvironmentKey, store::ClientId};
 
 /// Where a subscriber sits. Seats are reused, so one is only ever a hint to look.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -60,16 +57,6 @@ struct Audience<W> {
     chairs: Slab<Subscriber<W>>,
     topic: Topic,
     laps: Laps,
-}
-
-/// What the subscribers of one environment have in common.
-struct Topic {
-    key: EnvironmentKey,
-    /// Whether the hub has said what the latest change is, or that there is none.
-    known: bool,
-    latest: Option<(Stored, Frame)>,
-    heard_at: Millis,
-    arrears: Arrears,
 }
 
 /// What all subscribers have in common.
@@ -123,22 +110,23 @@ impl<W: Wire> Roster<W> {
         &mut self,
         client: ClientId,
         subscription: Subscription,
+        access: &Access,
         wire: impl FnOnce(Seat) -> W,
     ) {
         let key = &subscription.key;
         let index = *self.by_key.entry(key.clone()).or_insert_with(|| {
-            self.desk.outbox.interests.push(Interest::Began(key.clone()));
+            let topic = Topic::new(key.clone());
+            self.desk.outbox.interests.push(Interest::Began(key.clone(), topic.headcount.clone()));
             // Most environments of a large install have a single client on this station.
-            let (chairs, arrears) = (Slab::with_capacity(1), Arrears::default());
-            let topic =
-                Topic { key: key.clone(), known: false, latest: None, heard_at: 0, arrears };
+            let chairs = Slab::with_capacity(1);
             self.audiences.insert(Audience { chairs, topic, laps: Laps::default() })
         });
         let audience = &mut self.audiences[index];
         let seat = Seat { audience: index as u32, chair: audience.chairs.vacant_key() as u32 };
         audience.chairs.insert(Subscriber::new(client, &subscription, wire(seat), &self.desk));
         audience.topic.arrears.joined();
-        self.visit(seat, |_, _, _| Ok(()));
+        audience.topic.headcount.set(audience.chairs.len());
+        self.review_seat(seat, access);
     }
 
     pub fn progress(&mut self, seat: Seat, check: impl FnOnce(&mut W) -> Flow) {
@@ -148,20 +136,16 @@ impl<W: Wire> Roster<W> {
         });
     }
 
-    pub fn learn(&mut self, key: &EnvironmentKey, latest: Option<Stored>, duty: Duty) {
+    pub fn learn(&mut self, key: &EnvironmentKey, recent: Recent, duty: Duty) {
         let Some(&index) = self.by_key.get(key) else { return };
         let Audience { chairs, topic, laps } = &mut self.audiences[index];
-        let is_first = !std::mem::replace(&mut topic.known, true);
-        let news =
-            latest.filter(|stored| topic.latest.as_ref().is_none_or(|(old, _)| old != stored));
-        if let Some(stored) = news {
-            topic.latest = Some((stored, flagsmith::event(&stored)));
+        let is_news = topic.learn(recent, chairs.len());
+        if is_news {
             topic.heard_at = self.desk.now;
-            topic.arrears.advance(chairs.len());
         }
         topic.arrears.hold(duty.hold);
         let hurries = duty.urgent && self.desk.spread > 0;
-        if (is_first || news.is_some() || hurries) && laps.begin(Duty { hold: None, ..duty }) {
+        if (is_news || hurries) && laps.begin(Duty { hold: None, ..duty }) {
             self.lapping.push_front(index);
         }
     }
@@ -175,6 +159,11 @@ impl<W: Wire> Roster<W> {
             self.audiences[seat.audience as usize].chairs[seat.chair as usize]
                 .plan_end(seat, &mut self.desk);
         }
+    }
+
+    /// Ends the streams that `access` no longer admits.
+    pub fn review(&mut self, access: &Access) {
+        self.seats().into_iter().for_each(|seat| self.review_seat(seat, access));
     }
 
     /// Visits about `budget` subscribers. Changes come first, but never starve the timers.
@@ -199,6 +188,13 @@ impl<W: Wire> Roster<W> {
         for seat in self.seats() {
             self.visit(seat, |_, _, _| Err(Departure::Left));
         }
+    }
+
+    fn review_seat(&mut self, seat: Seat, access: &Access) {
+        self.visit(seat, |subscriber, topic, _| {
+            subscriber.review(topic, access);
+            Ok(())
+        });
     }
 
     /// Carries one audience's lap on, and returns how many chairs it passed.
@@ -245,6 +241,7 @@ impl<W: Wire> Roster<W> {
             prompt(subscriber, topic, desk).and_then(|()| subscriber.serve(seat, topic, desk));
         if let Err(departure) = outcome {
             chairs.remove(seat.chair as usize).depart(departure, topic, desk);
+            topic.headcount.set(chairs.len());
             if chairs.is_empty() {
                 self.disband(seat.audience as usize);
             }

@@ -1,16 +1,16 @@
 //! A [`Roster`] joined to the hub, the store and the clock.
 
-use std::{pin::Pin, sync::atomic::Ordering, task::Context, time::Duration};
+use std::{pin::Pin, sync::Arc, task::Context, time::Duration};
 
 use tokio::time::Sleep;
 
 use super::{
     Flow, Hub, Subscription, Wire,
-    directory::{Notice, StationId},
+    directory::{Notice, StationId, Watcher},
     dispatcher::Request,
     roster::{Interest, Roster, Seat, Tally},
 };
-use crate::{change::Time, mailbox::Mailbox, telemetry::METRICS};
+use crate::{access::Access, change::Time, mailbox::Mailbox, telemetry::METRICS};
 
 /// Acknowledging competes with writing for the same cores, so it waits for a quiet moment, or
 /// for this many entries.
@@ -23,6 +23,8 @@ pub struct Station<W: Wire> {
     id: StationId,
     roster: Roster<W>,
     inbox: Mailbox<Notice>,
+    /// What its streams were last checked against.
+    access: Arc<Access>,
     timer: Pin<Box<Sleep>>,
 }
 
@@ -30,9 +32,10 @@ impl<W: Wire> Station<W> {
     pub fn new(hub: &Hub) -> Self {
         Self {
             hub: hub.clone(),
-            id: hub.0.next_station.fetch_add(1, Ordering::Relaxed),
+            id: hub.next_station(),
             roster: Roster::new(hub.0.timing, hub.0.store.keeps_records()),
             inbox: Mailbox::default(),
+            access: hub.0.access.current(),
             timer: Box::pin(tokio::time::sleep(Duration::ZERO)),
         }
     }
@@ -44,17 +47,26 @@ impl<W: Wire> Station<W> {
     /// Makes one turn's worth of the writes that are due.
     pub fn work(&mut self, cx: &Context<'_>) {
         self.roster.set_clock(self.hub.now());
-        for notice in self.inbox.take(cx) {
+        let notices = self.inbox.take(cx);
+        // On any notice, because a station that was not yet watching is told of no change in it.
+        if !notices.is_empty() {
+            let earlier = std::mem::replace(&mut self.access, self.hub.0.access.current());
+            if !Arc::ptr_eq(&earlier, &self.access) {
+                self.roster.review(&self.access);
+            }
+        }
+        for notice in notices {
             match notice {
-                Notice::Latest { key, latest, duty } => self.roster.learn(&key, latest, duty),
+                Notice::Latest { key, recent, duty } => self.roster.learn(&key, recent, duty),
                 Notice::Outlook(outlook) => self.roster.set_outlook(outlook),
+                Notice::AccessChanged => {}
             }
         }
         self.roster.work(W::WRITES_PER_TURN);
     }
 
     pub fn join(&mut self, subscription: Subscription, wire: impl FnOnce(Seat) -> W) {
-        self.roster.join(self.hub.next_client(), subscription, wire);
+        self.roster.join(self.hub.next_client(), subscription, &self.hub.0.access.current(), wire);
     }
 
     /// Asks the wire in `seat` how its last write stands. By now the seat may be another's.
@@ -80,8 +92,9 @@ impl<W: Wire> Station<W> {
             let station = self.id;
             let requests =
                 std::mem::take(&mut outbox.interests).into_iter().map(|interest| match interest {
-                    Interest::Began(key) => {
-                        Request::Watch { key, station, inbox: self.inbox.clone() }
+                    Interest::Began(key, headcount) => {
+                        let watcher = Watcher { inbox: self.inbox.clone(), headcount };
+                        Request::Watch { key, station, watcher }
                     }
                     Interest::Ended(key) => Request::Unwatch { key, station },
                 });

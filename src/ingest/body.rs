@@ -1,4 +1,4 @@
-//! The body of a `queue-change` request.
+//! A change as JSON: the body of a `queue-change`, or a database's notification.
 
 use std::time::Duration;
 
@@ -6,7 +6,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use crate::{
-    change::{Change, Time},
+    change::{Change, Details, EnvironmentKey, Time},
     text,
 };
 
@@ -24,6 +24,8 @@ pub enum BodyError {
     Json(String),
     #[error("updated_at is required: the time at which the flags changed")]
     NoTime,
+    #[error("env_id is required: the environment's key, of up to 200 bytes")]
+    NoEnvironment,
     #[error("{field}: {value} {cause}")]
     Field { field: &'static str, value: String, cause: String },
 }
@@ -33,23 +35,79 @@ pub enum BodyError {
 struct Fields<'a> {
     #[serde(borrow)]
     updated_at: Option<&'a RawValue>,
-    #[serde(borrow)]
     urgent: Option<&'a RawValue>,
+    flag_key: Option<&'a RawValue>,
+    flag_id: Option<&'a RawValue>,
+    action: Option<&'a RawValue>,
+    reason: Option<&'a RawValue>,
+    org_id: Option<&'a RawValue>,
+    env_id: Option<&'a RawValue>,
 }
 
 pub fn parse(body: &[u8], now: Time) -> Result<Change, BodyError> {
     let text = text::decode(body);
-    let text = text.trim();
-    if !text.starts_with('{') {
-        return Err(BodyError::NotAnObject);
+    let fields = Fields::read(&text)?;
+    fields.updated_at.ok_or(BodyError::NoTime)?;
+    fields.change(now)
+}
+
+/// A notification names its environment, and needs no time. If only the rest of it is bad, the
+/// environment is still known to have changed.
+pub fn parse_notification(
+    payload: &str,
+    now: Time,
+) -> Result<(EnvironmentKey, Result<Change, BodyError>), BodyError> {
+    let fields = Fields::read(payload)?;
+    let key = detail("env_id", fields.env_id).ok().flatten();
+    let key = key.and_then(|key| EnvironmentKey::new(&key).ok()).ok_or(BodyError::NoEnvironment)?;
+    Ok((key, fields.change(now)))
+}
+
+pub fn is_plausible(time: Time, now: Time) -> bool {
+    time.since(now) <= MOST_AHEAD
+}
+
+impl<'a> Fields<'a> {
+    fn read(text: &'a str) -> Result<Self, BodyError> {
+        let text = text.trim_start_matches('\u{feff}').trim();
+        if !text.starts_with('{') {
+            return Err(BodyError::NotAnObject);
+        }
+        serde_json::from_str(text).map_err(|error| BodyError::Json(error.to_string()))
     }
-    let fields: Fields =
-        serde_json::from_str(text).map_err(|error| BodyError::Json(error.to_string()))?;
-    Ok(Change {
-        updated_at: updated_at(fields.updated_at.ok_or(BodyError::NoTime)?.get(), now)?,
-        accepted_at: now,
-        urgent: fields.urgent.map_or(Ok(false), |value| urgent(value.get()))?,
-    })
+
+    fn change(&self, now: Time) -> Result<Change, BodyError> {
+        let details = Details {
+            flag_key: detail("flag_key", self.flag_key)?,
+            flag_id: detail("flag_id", self.flag_id)?,
+            action: detail("action", self.action)?,
+            reason: detail("reason", self.reason)?,
+            org_id: detail("org_id", self.org_id)?,
+        };
+        Ok(Change {
+            updated_at: self.updated_at.map_or(Ok(now), |value| updated_at(value.get(), now))?,
+            accepted_at: now,
+            urgent: self.urgent.map_or(Ok(false), |value| urgent(value.get()))?,
+            details: details.shared(),
+        })
+    }
+}
+
+/// A database's ids are often numbers; their digits are the text. Empty text counts as absent.
+fn detail(field: &'static str, value: Option<&RawValue>) -> Result<Option<String>, BodyError> {
+    let Some(json) = value.map(RawValue::get) else { return Ok(None) };
+    let text = match serde_json::from_str::<String>(json) {
+        Ok(text) => text,
+        Err(_) if json.starts_with(|first: char| first == '-' || first.is_ascii_digit()) => {
+            json.into()
+        }
+        Err(_) => return Err(refuse(field, json, "is not text")),
+    };
+    match text.len() {
+        0 => Ok(None),
+        1..=Details::MAX_BYTES => Ok(Some(text)),
+        length => Err(refuse(field, json, format!("has {length} bytes; the limit is 256"))),
+    }
 }
 
 fn updated_at(json: &str, now: Time) -> Result<Time, BodyError> {
@@ -58,7 +116,7 @@ fn updated_at(json: &str, now: Time) -> Result<Time, BodyError> {
         Err(_) => Time::from_unix(json),
     };
     match time {
-        Ok(time) if time.since(now) <= MOST_AHEAD => Ok(time),
+        Ok(time) if is_plausible(time, now) => Ok(time),
         Ok(_) => Err(refuse(
             "updated_at",
             json,
@@ -101,7 +159,7 @@ mod tests {
             let little: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
             let big: Vec<u8> = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
             for bytes in [text.into_bytes(), little, big] {
-                assert_eq!(read(bytes), Ok(expected));
+                assert_eq!(read(bytes).as_ref(), Ok(&expected));
             }
         }
         let latin1: Vec<u8> = json.chars().map(|character| character as u8).collect();

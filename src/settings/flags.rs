@@ -23,6 +23,15 @@ pub struct ServeFlags {
     #[arg(value_name = "TOKEN", hide_env_values = true, allow_hyphen_values = true)]
     pub token_previous: Option<String>,
 
+    /// The secret for the tail and the console [default: none, and both are off]
+    #[arg(long, env = "FLAGCAST_ADMIN_TOKEN", value_name = "TOKEN")]
+    #[arg(hide_env_values = true, allow_hyphen_values = true)]
+    pub admin_token: Option<String>,
+
+    /// A TOML file of environments, sources and webhooks; it is read again when it changes
+    #[arg(long, env = "FLAGCAST_CONFIG", value_name = "FILE")]
+    pub config: Option<String>,
+
     /// Serve TLS with this PEM certificate chain; it is read again when it changes
     #[arg(long, env = "FLAGCAST_TLS_CERT", value_name = "FILE")]
     pub tls_cert: Option<String>,

@@ -7,23 +7,25 @@ use std::{
     fs::File,
     io::Read,
     path::{Path, PathBuf},
-    sync::Arc,
     time::Duration,
 };
 
-use parking_lot::RwLock;
+use tokio::sync::watch;
 use tracing::{info, warn};
 
 use crate::{telemetry::METRICS, text};
 
 const CHECK_EVERY: Duration = Duration::from_secs(1);
+/// A file that is being written in place can be valid when it is half there, or empty.
+const SETTLING: Duration = Duration::from_millis(200);
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
-pub struct Reloading<T>(Arc<RwLock<T>>);
+#[derive(Clone)]
+pub struct Reloading<T>(watch::Receiver<T>);
 
 impl<T: Clone + Send + Sync + 'static> Reloading<T> {
     pub fn fixed(value: T) -> Self {
-        Self(Arc::new(RwLock::new(value)))
+        Self(watch::channel(value).1)
     }
 
     /// Reads the files now, and again whenever they change. A bad change keeps the old value.
@@ -34,9 +36,8 @@ impl<T: Clone + Send + Sync + 'static> Reloading<T> {
     ) -> Result<Self, String> {
         let read = move || paths.iter().map(|path| read_text(path)).collect::<Result<Vec<_>, _>>();
         let first = read()?;
-        let setting = Self::fixed(parse(&first)?);
+        let (value, receiver) = watch::channel(parse(&first)?);
 
-        let value = Arc::clone(&setting.0);
         let mut seen = Ok(first);
         // A thread, so that a slow volume holds up no stream.
         std::thread::spawn(move || {
@@ -46,9 +47,13 @@ impl<T: Clone + Send + Sync + 'static> Reloading<T> {
                 if contents == seen {
                     continue;
                 }
+                std::thread::sleep(SETTLING);
+                if contents != read() {
+                    continue;
+                }
                 match contents.clone().and_then(|contents| parse(&contents)) {
                     Ok(new) => {
-                        *value.write() = new;
+                        value.send_replace(new);
                         info!("reloaded the {what}");
                     }
                     Err(cause) => {
@@ -59,11 +64,27 @@ impl<T: Clone + Send + Sync + 'static> Reloading<T> {
                 seen = contents;
             }
         });
-        Ok(setting)
+        Ok(Self(receiver))
     }
 
     pub fn current(&self) -> T {
-        self.0.read().clone()
+        self.0.borrow().clone()
+    }
+
+    /// Waits for a value that this copy has not returned before; for ever, if it is fixed.
+    pub async fn next(&mut self) -> T {
+        if self.0.changed().await.is_err() {
+            std::future::pending::<()>().await;
+        }
+        self.0.borrow_and_update().clone()
+    }
+
+    /// A part of the value, which follows the whole.
+    pub fn part<P: Send + Sync + 'static>(&self, pick: fn(&T) -> P) -> Reloading<P> {
+        let (part, receiver) = watch::channel(pick(&self.current()));
+        let mut whole = self.clone();
+        tokio::spawn(async move { while part.send(pick(&whole.next().await)).is_ok() {} });
+        Reloading(receiver)
     }
 }
 

@@ -64,12 +64,13 @@ pub fn choice<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
     })
 }
 
-pub fn namespace(text: &str) -> Result<String, String> {
+/// One that is safe in a NATS subject and in the name of a stream or a consumer.
+pub fn plain_name(text: &str) -> Result<String, String> {
     let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
     if text.len() <= 64 && text.bytes().all(allowed) {
         Ok(text.to_owned())
     } else {
-        Err(format!("{text:?} can't name a stream; use up to 64 ASCII letters, digits, - and _"))
+        Err(format!("{text:?} won't do as a name; use up to 64 ASCII letters, digits, - and _"))
     }
 }
 

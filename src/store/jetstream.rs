@@ -5,10 +5,14 @@
 //! its consumer, so losing one loses a delivery record and never a delivery.
 
 mod api;
+mod backlog;
+mod bus;
 mod connection;
 mod consumers;
+mod durable;
 mod feed;
 mod heads;
+mod inbox;
 mod ledger;
 mod pace;
 mod publish;
@@ -96,6 +100,8 @@ struct Node {
 struct Session {
     api: Arc<Api>,
     epoch: Epoch,
+    /// The stream's last sequence at that first sight.
+    first_seen_at: u64,
 }
 
 impl JetStream {
@@ -140,6 +146,14 @@ impl JetStream {
         Ok(heads::read(&session, &self.node.subjects.of(key)).await?.latest)
     }
 
+    pub async fn environments(&self) -> Result<Vec<EnvironmentKey>, StoreError> {
+        Ok(stream::environments(&self.node.session()?.api, &self.node.subjects).await?)
+    }
+
+    pub fn epoch(&self) -> Option<Epoch> {
+        self.node.session.borrow().as_ref().map(|session| session.epoch)
+    }
+
     pub fn keeps_records(&self) -> bool {
         self.node.config.delivery == Delivery::PerClient
     }
@@ -155,6 +169,16 @@ impl JetStream {
 }
 
 impl Node {
+    async fn wait_for_session(&self) -> Session {
+        let mut sessions = self.session.subscribe();
+        loop {
+            if let Some(session) = sessions.borrow_and_update().clone() {
+                return session;
+            }
+            sessions.changed().await.ok();
+        }
+    }
+
     fn session(&self) -> Result<Session, StoreError> {
         self.session.borrow().clone().ok_or_else(|| {
             let fault = self.health.subscribe().borrow().fault().cloned();

@@ -3,34 +3,43 @@
 //! Later releases must read every record that this one writes. Fields may be added, and readers
 //! ignore those that they don't know.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::{
+    borrow::Cow,
+    sync::atomic::{AtomicU64, Ordering},
+};
 
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    change::{Change, Position, Stored, Time},
+    change::{Change, Details, Position, Stored, Time},
     telemetry::METRICS,
 };
 
 const FORMAT: u32 = 1;
 
 #[derive(Serialize, Deserialize)]
-struct Record {
+struct Record<'a> {
     v: u32,
     updated_at_us: Time,
     greatest_us: Time,
     accepted_at_us: Time,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     urgent: bool,
+    #[serde(default)]
+    previous: u64,
+    #[serde(default, skip_serializing_if = "Details::is_empty")]
+    details: Cow<'a, Details>,
 }
 
-pub fn encode(change: &Change, greatest: Time) -> Vec<u8> {
+pub fn encode(change: &Change, greatest: Time, previous: u64) -> Vec<u8> {
     let record = Record {
         v: FORMAT,
         updated_at_us: change.updated_at,
         greatest_us: greatest,
         accepted_at_us: change.accepted_at,
         urgent: change.urgent,
+        previous,
+        details: Cow::Borrowed(&change.details),
     };
     serde_json::to_vec(&record).expect("a record is plain data")
 }
@@ -45,8 +54,10 @@ pub fn decode(bytes: &[u8], position: Position) -> Option<Stored> {
         updated_at: record.updated_at_us,
         accepted_at: record.accepted_at_us,
         urgent: record.urgent,
+        details: record.details.into_owned().shared(),
     };
-    Some(Stored { position, change, greatest: record.greatest_us.max(record.updated_at_us) })
+    let greatest = record.greatest_us.max(record.updated_at_us);
+    Some(Stored { position, previous: record.previous, change, greatest })
 }
 
 /// Every consumer and lookup meets the same bad message; it is reported once.
@@ -63,22 +74,24 @@ fn pass_over(position: Position) {
 mod tests {
     use super::*;
 
-    const FORMAT_1: &str =
-        r#"{"v":1,"updated_at_us":5,"greatest_us":7,"accepted_at_us":9,"urgent":true}"#;
+    const FORMAT_1: &str = concat!(
+        r#"{"v":1,"updated_at_us":5,"greatest_us":7,"accepted_at_us":9,"urgent":true,"previous":3,"#,
+        r#""details":{"flag_key":"k","flag_id":"i","action":"a","reason":"r","org_id":"o"}}"#
+    );
 
     #[test]
     fn format_1_is_what_we_write_and_read() {
         let [updated_at, greatest, accepted_at] = [5, 7, 9].map(Time::from_micros);
-        let change = Change { updated_at, accepted_at, urgent: true };
-        let position = Position::default();
-        assert_eq!(encode(&change, greatest), FORMAT_1.as_bytes());
+        let [flag_key, flag_id, action, reason, org_id] =
+            ["k", "i", "a", "r", "o"].map(|text| Some(text.into()));
+        let details = Details { flag_key, flag_id, action, reason, org_id }.shared();
+        let change = Change { updated_at, accepted_at, urgent: true, details };
+        assert_eq!(encode(&change, greatest, 3), FORMAT_1.as_bytes());
 
+        let stored = Stored { position: Position::default(), previous: 3, change, greatest };
         let later = FORMAT_1.replace(r#""v":1"#, r#""v":2,"novel":[{}]"#);
         for record in [FORMAT_1, &later] {
-            assert_eq!(
-                decode(record.as_bytes(), position),
-                Some(Stored { position, change, greatest })
-            );
+            assert_eq!(decode(record.as_bytes(), stored.position).as_ref(), Some(&stored));
         }
     }
 }

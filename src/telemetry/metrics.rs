@@ -1,9 +1,9 @@
-//! Everything on `/metrics`. No label ever holds text from outside.
+//! Everything on `/metrics`. No label holds text from outside, except the name of a webhook.
 
 use std::sync::LazyLock;
 
 use prometheus::{
-    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, TextEncoder,
+    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, TextEncoder,
     core::Collector,
 };
 
@@ -45,6 +45,38 @@ pub struct Metrics {
     pub store_resyncs: IntCounter,
     pub store_unreadable: IntCounter,
     pub reloads_failed: IntCounter,
+
+    pub databases_heard: IntGauge,
+    pub databases_down: IntGauge,
+    pub relays_down: IntGauge,
+    pub flag_apis_down: IntGauge,
+    pub flag_api_requests: IntCounter,
+    pub tail_dropped: IntCounter,
+    webhook_tries: IntCounterVec,
+    webhook_waiting: IntGaugeVec,
+}
+
+pub struct WebhookMetrics {
+    pub delivered: IntCounter,
+    pub retried: IntCounter,
+    pub failed: IntCounter,
+    pub waiting: IntGauge,
+}
+
+/// Counts one on a gauge for as long as it lives.
+pub struct Raised(&'static IntGauge);
+
+impl Raised {
+    pub fn new(gauge: &'static IntGauge) -> Self {
+        gauge.inc();
+        Self(gauge)
+    }
+}
+
+impl Drop for Raised {
+    fn drop(&mut self) {
+        self.0.dec();
+    }
 }
 
 impl Metrics {
@@ -78,6 +110,18 @@ impl Metrics {
             "flagcast_delivery_seconds",
             "From a change's acceptance, on any node, to its write to a connected client.",
         );
+
+        let sources_down = Opts::new(
+            "flagcast_sources_down",
+            "Databases, and environments of a relay's upstream, that this node cannot reach.",
+        );
+        let sources_down = register(IntGaugeVec::new(sources_down, &["kind"]));
+        let webhook_tries = Opts::new(
+            "flagcast_webhook_tries_total",
+            "Webhook requests that succeeded, that will be tried again, or that failed for good.",
+        );
+        let webhook_waiting =
+            Opts::new("flagcast_webhook_waiting", "Changes that wait on this node for a webhook.");
 
         Self {
             changes_accepted: counter(
@@ -126,9 +170,36 @@ impl Metrics {
             ),
             reloads_failed: counter(
                 "reloads_failed_total",
-                "Changed token or certificate files that were refused.",
+                "Changed token, certificate or config files that were refused.",
             ),
+            databases_heard: gauge(
+                "postgres_listening",
+                "Databases whose notifications this node takes in.",
+            ),
+            databases_down: sources_down.with_label_values(&["postgres"]),
+            relays_down: sources_down.with_label_values(&["relay"]),
+            flag_apis_down: gauge(
+                "evaluators_down",
+                "Evaluators whose flag API failed this node's last request.",
+            ),
+            flag_api_requests: counter(
+                "evaluator_requests_total",
+                "Requests that evaluators made to a flag API.",
+            ),
+            tail_dropped: counter(
+                "tail_dropped_total",
+                "Evaluations that the tail had no room for.",
+            ),
+            webhook_tries: register(IntCounterVec::new(webhook_tries, &["webhook", "outcome"])),
+            webhook_waiting: register(IntGaugeVec::new(webhook_waiting, &["webhook"])),
         }
+    }
+
+    pub fn webhook(&self, name: &str) -> WebhookMetrics {
+        let [delivered, retried, failed] = ["delivered", "retried", "failed"]
+            .map(|outcome| self.webhook_tries.with_label_values(&[name, outcome]));
+        let waiting = self.webhook_waiting.with_label_values(&[name]);
+        WebhookMetrics { delivered, retried, failed, waiting }
     }
 
     /// Prometheus' text format. It includes the `process_*` metrics on Linux.

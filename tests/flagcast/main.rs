@@ -17,16 +17,25 @@ macro_rules! on_each {
 
 mod acks;
 mod commands;
+mod config_file;
 mod conformance;
+mod console;
+mod dialects;
 mod embedded;
+mod evaluators;
 mod habits;
 mod heavy;
+mod keys;
 mod limits;
 mod nats_setup;
 mod proxies;
 mod publishing;
 mod sdks;
 mod shutdown;
+mod sources;
 mod starting;
 mod store_faults;
 mod support;
+mod tail;
+mod values;
+mod webhooks;

@@ -1,13 +1,17 @@
 //! The published SDKs, unchanged. Only the flag API is a stand-in.
 
-mod flag_api;
-
-use flag_api::FlagApi;
 use serde_json::json;
 
-use crate::support::{
-    Backend, Install,
-    process::{Process, repository, tool},
+use crate::{
+    dialects::{CONFIG, OFREP},
+    support::{
+        Backend, FlagApi, Install,
+        documents::{document, feature},
+        flag_api::{DOCUMENT, EVALUATE},
+        node::Setup,
+        process::{Process, free_port, repository, tool},
+        proxy::Proxy,
+    },
 };
 
 const BEFORE: (&str, &str) = ("2024-12-26T16:18:08.760000+00:00", "1735229888.76");
@@ -15,25 +19,9 @@ const BEFORE: (&str, &str) = ("2024-12-26T16:18:08.760000+00:00", "1735229888.76
 const AFTER: (&str, &str) = ("2024-12-26T16:18:08.760001+00:00", "1735229888.760001");
 
 fn set_flagsmith_banner(api: &FlagApi, value: &str, (time, seconds): (&str, &str)) {
-    let state = json!({
-        "feature": { "id": 1, "name": "banner", "type": "STANDARD" },
-        "enabled": true,
-        "feature_state_value": value,
-        "django_id": 1,
-        "featurestate_uuid": "00000000-0000-0000-0000-000000000001",
-        "multivariate_feature_state_values": [],
-    });
-    let document = json!({
-        "id": 1,
-        "api_key": "client-key",
-        "name": "production",
-        "updated_at": time,
-        "feature_states": [state],
-        "identity_overrides": [],
-        "project": { "id": 1, "name": "shop", "segments": [] },
-    });
-    api.serve("/api/v1/environment-document/", document, &[]);
-    api.serve("/api/v1/flags/", json!([state]), &[("x-flagsmith-document-updated-at", seconds)]);
+    let features = [feature("banner", true, json!(value))];
+    api.serve(DOCUMENT, document(time, &features, &[]), &[]);
+    api.serve("/api/v1/flags/", json!(features), &[("x-flagsmith-document-updated-at", seconds)]);
 }
 
 /// What Flagsmith's task processor sends, with the library that it uses.
@@ -71,4 +59,61 @@ async fn flagsmiths_javascript_sdk_shows_the_changed_value_from_another_origin()
     set_flagsmith_banner(&api, "new", AFTER);
     announce(&install, AFTER.0).await;
     api.until_reported("banner=new").await;
+}
+
+fn on_a_fixed_port(node: Setup) -> Setup {
+    node.config(CONFIG).set("LISTEN_ADDR", format!("127.0.0.1:{}", free_port()))
+}
+
+#[tokio::test]
+async fn flipswitchs_python_sdk_hears_of_a_change_and_of_one_made_while_it_was_away() {
+    let (mut install, api) =
+        tokio::join!(Install::with(Backend::PerClient, on_a_fixed_port), FlagApi::start());
+    api.serve(EVALUATE, json!({ "flags": [] }), &[]);
+    let ingress = Proxy::nginx(|port| {
+        format!(
+            "server {{ listen 127.0.0.1:{port}; location / {{ proxy_pass {}; }}
+               location = /api/v1/flags/events {{ proxy_pass {}; proxy_http_version 1.1; }} }}",
+            api.url(),
+            install.url()
+        )
+    })
+    .await;
+    let app = Process::spawn(
+        tool("python").arg(repository("tests/sdk/flipswitch_app.py")).arg(ingress.url()),
+    );
+    app.logs("changed=None\n").await;
+    install.publisher().announce("env", 1, json!({ "flag_key": "dark-mode" })).await;
+    app.logs("changed=dark-mode").await;
+
+    install.process.kill();
+    install.publisher().announce("env", 2, json!({ "flag_key": "missed" })).await;
+    install.kill_and_restart().await;
+    let refetches = async || app.log().matches("changed=None").count() == 2;
+    crate::support::eventually("it is told to refetch everything", refetches).await;
+}
+
+#[tokio::test]
+async fn openfeatures_web_provider_shows_a_change_and_one_made_while_it_was_away() {
+    let (mut install, api) =
+        tokio::join!(Install::with(Backend::PerClient, on_a_fixed_port), FlagApi::start());
+    let streams = json!([{ "type": "sse", "url": install.url() + OFREP }]);
+    let set_banner = |value| {
+        let flags = json!([{ "key": "banner", "value": value, "reason": "STATIC" }]);
+        api.serve(EVALUATE, json!({ "flags": flags, "eventStreams": streams }), &[]);
+    };
+    set_banner("old");
+    let _browser = api.browse("tests/sdk/ofrep.html");
+    api.until_reported("ready=old").await;
+    // The second is its answer to the event that every new stream gets.
+    api.until_requests(EVALUATE, 2).await;
+    set_banner("new");
+    install.publisher().publish("env", 1).await;
+    api.until_reported("changed=new").await;
+
+    install.process.kill();
+    set_banner("missed");
+    install.publisher().publish("env", 2).await;
+    install.kill_and_restart().await;
+    api.until_reported("changed=missed").await;
 }

@@ -2,18 +2,24 @@
 
 pub mod certificates;
 pub mod client;
+pub mod documents;
+pub mod flag_api;
 pub mod link;
 pub mod nats;
 pub mod node;
+pub mod postgres;
 pub mod process;
 pub mod proxy;
+pub mod socket;
 pub mod stream;
 
 use std::time::{Duration, Instant};
 
 pub use client::Transport;
+pub use flag_api::FlagApi;
 pub use nats::Nats;
 pub use node::{Backend, Install, Node, TOKEN};
+pub use socket::Socket;
 pub use stream::{Item, Stream};
 
 /// How long anything may take unless a test says otherwise. Only a failure waits this long.

@@ -7,16 +7,14 @@ use h2::{RecvStream, server::SendResponse};
 use http::{Response, header};
 
 use super::stream::Chunk;
-use crate::{
-    change::EnvironmentKey,
-    http::{Server, publish, reply::Reply},
-};
+use crate::http::{Server, reply::Reply, routes::Exchange};
 
-pub async fn publish(
+pub async fn finish(
     server: Arc<Server>,
     respond: SendResponse<Chunk>,
-    key: EnvironmentKey,
+    exchange: Exchange,
     mut body: RecvStream,
+    head_only: bool,
 ) {
     let pieces = stream::poll_fn(|cx| {
         body.poll_data(cx).map(|piece| {
@@ -27,8 +25,8 @@ pub async fn publish(
             })
         })
     });
-    let outcome = publish::finish(&server, &key, pieces).await;
-    reply(server, respond, outcome, false).await;
+    let outcome = exchange.finish(&server, pieces).await;
+    reply(server, respond, outcome, head_only).await;
 }
 
 /// Hands h2 only what the client's window takes, because h2 would queue without limit.

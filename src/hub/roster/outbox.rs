@@ -2,6 +2,7 @@
 
 use crate::{
     change::{EnvironmentKey, Time},
+    hub::Headcount,
     store::Entry,
 };
 
@@ -14,7 +15,7 @@ pub struct Outbox {
 
 /// An environment got its first subscriber here, or lost its last.
 pub enum Interest {
-    Began(EnvironmentKey),
+    Began(EnvironmentKey, Headcount),
     Ended(EnvironmentKey),
 }
 

@@ -1,14 +1,15 @@
 //! One stream. It has no queue: one write is in flight at most, and the next is chosen when that
 //! is through. So a slow client costs a fixed amount, and is never written a stale event.
 
-use super::{Desk, Seat, Topic, arrears::Version};
+use super::{Desk, Seat, Topic};
 use crate::{
+    access::{Access, KeyId},
     change::{Position, Time},
     dialect::{
-        Frame, Heartbeat,
+        Dialect, Frame, Heartbeat,
         flagsmith::{Habit, REPEAT_AFTER_MILLIS},
     },
-    hub::{Flow, Millis, NEVER, Subscription, Wire, lifetime},
+    hub::{Flow, Millis, NEVER, Subscription, Wire, lifetime, recent::Version},
     store::{ClientId, Entry},
 };
 
@@ -20,7 +21,8 @@ const FARTHEST_ALARM: Millis = 60_000;
 pub struct Subscriber<W> {
     pub wire: W,
     client: ClientId,
-    habit: Habit,
+    client_key: Option<KeyId>,
+    dialect: Dialect,
     heartbeat: Heartbeat,
     stage: Stage,
     in_flight: Option<Write>,
@@ -47,7 +49,7 @@ enum Stage {
     /// Its next event only brings it up to date.
     CatchingUp,
     Following,
-    /// It reads only once the response ends, and there is news in it.
+    /// It gets nothing more: its key is gone, or it reads its news only once the response ends.
     Done,
 }
 
@@ -75,7 +77,8 @@ impl<W: Wire> Subscriber<W> {
         Self {
             wire,
             client,
-            habit: subscription.habit,
+            client_key: subscription.client_key,
+            dialect: subscription.dialect,
             heartbeat: subscription.heartbeat,
             stage: Stage::Waiting { resume: subscription.resume },
             in_flight: None,
@@ -88,7 +91,7 @@ impl<W: Wire> Subscriber<W> {
             repeat_due: NEVER,
             end_due: lifetime::end(
                 client,
-                subscription.habit,
+                subscription.dialect.habit(),
                 desk.now,
                 &desk.timing,
                 &desk.outlook,
@@ -106,9 +109,20 @@ impl<W: Wire> Subscriber<W> {
     }
 
     pub fn plan_end(&mut self, seat: Seat, desk: &mut Desk) {
-        self.end_due =
-            lifetime::end(self.client, self.habit, self.born, &desk.timing, &desk.outlook);
+        self.end_due = lifetime::end(
+            self.client,
+            self.dialect.habit(),
+            self.born,
+            &desk.timing,
+            &desk.outlook,
+        );
         self.wake_by(self.end_due, seat, desk);
+    }
+
+    pub fn review(&mut self, topic: &Topic, access: &Access) {
+        if !access.admits(&topic.key, self.client_key) {
+            self.stage = Stage::Done;
+        }
     }
 
     pub fn alarm_rang(&mut self, alarm: Millis) {
@@ -124,9 +138,7 @@ impl<W: Wire> Subscriber<W> {
         topic: &mut Topic,
         desk: &mut Desk,
     ) -> Result<(), Departure> {
-        if let Stage::Waiting { resume } = self.stage
-            && topic.known
-        {
+        if let Stage::Waiting { resume } = self.stage {
             self.introduce(resume, topic, desk);
         }
         while self.in_flight.is_none()
@@ -192,10 +204,11 @@ impl<W: Wire> Subscriber<W> {
     }
 
     fn introduce(&mut self, resume: Option<Position>, topic: &mut Topic, desk: &mut Desk) {
-        let latest = topic.latest.as_ref().map(|(stored, _)| stored.position);
-        let (client, after) = (self.client, latest.unwrap_or_default());
+        let Some(recent) = &topic.recent else { return };
+        let (client, after) = (self.client, recent.position());
         desk.outbox.record(|| Entry::Opened { client, key: topic.key.clone(), after });
-        if latest.is_none() || latest == resume {
+        // Only Flagsmith's SDKs fetch by themselves, and they need a time.
+        if resume == Some(after) || (recent.latest().is_none() && self.dialect.is_flagsmith()) {
             self.stage = Stage::Following;
             (self.sent, self.written) = (topic.arrears.version(), topic.arrears.version());
             topic.arrears.moved(0, self.written);
@@ -205,32 +218,24 @@ impl<W: Wire> Subscriber<W> {
         }
     }
 
-    fn begin_write(&mut self, topic: &Topic, desk: &Desk) -> Option<(Write, Flow)> {
+    fn begin_write(&mut self, topic: &mut Topic, desk: &Desk) -> Option<(Write, Flow)> {
         let now = desk.now;
         let is_ending = now >= self.end_due || self.stage == Stage::Done;
-        if let Some((stored, frame)) = &topic.latest {
+        let is_behind = self.sent < topic.arrears.version() && self.stage != Stage::Done;
+        let is_fresh = self.wrote_at == NEVER;
+
+        if is_fresh && let Some(greeting) = self.dialect.greeting(&topic.key) {
+            Some((Write::Head, self.wire.send(&greeting)))
+        } else if is_behind && (now >= self.event_due || now >= self.repeat_due || is_ending) {
             // Whatever else is due, a client that is behind gets the event rather than that.
-            let is_behind = self.sent < topic.arrears.version();
-            if is_behind
-                && (now >= self.event_due || now >= self.repeat_due || is_ending)
-                && self.stage != Stage::Done
-            {
-                let is_live = self.note_event(topic.arrears.version(), now);
-                let accepted_at = is_live.then_some(stored.change.accepted_at);
-                return Some((
-                    Write::Event { through: stored.position, accepted_at },
-                    self.wire.send(frame),
-                ));
-            }
-            if now >= self.repeat_due && !is_ending {
-                self.repeat_due = NEVER;
-                self.fetching_until = now + REPEAT_AFTER_MILLIS;
-                return Some((Write::Repeat, self.wire.send(frame)));
-            }
-        }
-        if is_ending {
+            self.begin_event(topic, now)
+        } else if is_ending {
             Some((Write::End, self.wire.finish()))
-        } else if self.wrote_at == NEVER {
+        } else if now >= self.repeat_due {
+            self.repeat_due = NEVER;
+            self.fetching_until = now + REPEAT_AFTER_MILLIS;
+            Some((Write::Repeat, self.wire.send(&topic.event(self.dialect, None)?.frame)))
+        } else if is_fresh {
             Some((Write::Head, self.wire.send(&Frame::NOTHING)))
         } else if now >= self.heartbeat_due(desk) {
             Some((Write::Heartbeat, self.wire.send(&self.heartbeat.frame())))
@@ -239,17 +244,21 @@ impl<W: Wire> Subscriber<W> {
         }
     }
 
-    /// Returns whether the event is news that came while the client was connected.
-    fn note_event(&mut self, version: Version, now: Millis) -> bool {
+    fn begin_event(&mut self, topic: &mut Topic, now: Millis) -> Option<(Write, Flow)> {
         let is_live = self.stage == Stage::Following;
-        let is_crowded = now < self.fetching_until || (is_live && version > self.sent + 1);
-        self.fetching_until = now + REPEAT_AFTER_MILLIS;
-        self.repeat_due = if is_crowded { self.fetching_until } else { NEVER };
-        self.event_due = NEVER;
-        self.sent = version;
-        self.stage =
-            if is_live && self.habit == Habit::ReadsAtEnd { Stage::Done } else { Stage::Following };
-        is_live
+        let newest = topic.arrears.version();
+        let event = topic.event(self.dialect, is_live.then_some(self.sent))?;
+        if self.dialect.is_flagsmith() {
+            let is_crowded = now < self.fetching_until || (is_live && newest > self.sent + 1);
+            self.fetching_until = now + REPEAT_AFTER_MILLIS;
+            self.repeat_due = if is_crowded { self.fetching_until } else { NEVER };
+        }
+        self.sent = event.version;
+        self.event_due = if self.sent < newest { now } else { NEVER };
+        let is_last = is_live && self.dialect.habit() == Habit::ReadsAtEnd;
+        self.stage = if is_last { Stage::Done } else { Stage::Following };
+        let accepted_at = event.accepted_at.filter(|_| is_live);
+        Some((Write::Event { through: event.through, accepted_at }, self.wire.send(&event.frame)))
     }
 
     fn heartbeat_due(&self, desk: &Desk) -> Millis {

@@ -12,13 +12,14 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::{
-    change::{Change, Epoch, Position, Time},
-    dialect::{Heartbeat, flagsmith::Habit},
+    change::{Details, Epoch, Position, Stored},
+    dialect::{Dialect, Frame, Heartbeat, flagsmith::Habit},
     mailbox::Mailbox,
     store::{Entry, Hold},
 };
 
 const ENVIRONMENTS: usize = 2;
+const FLAGSMITH: Dialect = Dialect::Flagsmith(Habit::Streams);
 const WRITE_TIMEOUT: Millis = 30_000;
 
 /// The far end of a wire.
@@ -30,6 +31,8 @@ struct Peer {
     stalled: bool,
     in_flight: Option<Frame>,
     received: Vec<u64>,
+    /// Those of them that named their flag.
+    named: Vec<u64>,
     heartbeats: usize,
     closed: bool,
 }
@@ -47,6 +50,7 @@ impl Peer {
             let text = str::from_utf8(frame.text()).unwrap();
             let id = text.lines().find_map(|line| Position::parse(line.strip_prefix("id: ")?));
             self.received.extend(id.map(|id| id.sequence));
+            self.named.extend(id.filter(|_| text.contains("flagKey")).map(|id| id.sequence));
             self.heartbeats += usize::from(text.contains("heartbeat"));
         }
         Flow::Written
@@ -79,7 +83,7 @@ impl Drop for FakeWire {
 enum Step {
     Join {
         environment: usize,
-        habit: Habit,
+        dialect: Dialect,
     },
     Change {
         environment: usize,
@@ -99,7 +103,7 @@ enum Step {
 struct World {
     roster: Roster<FakeWire>,
     peers: Vec<(Seat, Rc<RefCell<Peer>>)>,
-    latest: [Option<Stored>; ENVIRONMENTS],
+    recent: [Recent; ENVIRONMENTS],
     /// The environment of each change, by sequence from 1.
     changes: Vec<usize>,
     releases: Mailbox<u64>,
@@ -122,7 +126,7 @@ impl World {
         Self {
             roster: Roster::new(timing, true),
             peers: Vec::new(),
-            latest: [None; ENVIRONMENTS],
+            recent: std::array::from_fn(|_| Recent::after_gap(0, Epoch(1), None)),
             changes: Vec::new(),
             releases: Mailbox::default(),
             released: BTreeSet::new(),
@@ -130,12 +134,12 @@ impl World {
     }
 
     fn sequence(&self, environment: usize) -> u64 {
-        self.latest[environment].map_or(0, |stored| stored.position.sequence)
+        self.recent[environment].position().sequence
     }
 
     fn apply(&mut self, step: Step) {
         match step {
-            Step::Join { environment, habit } => {
+            Step::Join { environment, dialect } => {
                 let joined_at = self.sequence(environment);
                 let peer =
                     Rc::new(RefCell::new(Peer { environment, joined_at, ..Peer::default() }));
@@ -143,29 +147,40 @@ impl World {
                     key: key(environment),
                     resume: None,
                     heartbeat: Heartbeat::Comment,
-                    habit,
+                    dialect,
+                    client_key: None,
                 };
-                self.roster.join(ClientId(self.peers.len() as u64), subscription, |seat| {
-                    self.peers.push((seat, Rc::clone(&peer)));
-                    FakeWire(peer)
-                });
+                self.roster.join(
+                    ClientId(self.peers.len() as u64),
+                    subscription,
+                    &Access::default(),
+                    |seat| {
+                        self.peers.push((seat, Rc::clone(&peer)));
+                        FakeWire(peer)
+                    },
+                );
             }
             Step::Change { environment, urgent } => {
                 self.changes.push(environment);
                 let sequence = self.changes.len() as u64;
-                let time = Time::from_micros(sequence);
-                let change = Change { updated_at: time, accepted_at: time, urgent };
-                let position = Position { epoch: Epoch(1), sequence };
-                self.latest[environment] = Some(Stored { position, change, greatest: time });
+                let mut stored = Stored::example(1, sequence);
+                stored.change.urgent = urgent;
+                stored.change.details =
+                    Details { flag_key: Some("a".into()), ..Details::default() }.shared();
+                self.recent[environment] = self.recent[environment].then(stored);
                 let hold = Some(Hold::new(sequence, self.releases.clone()));
                 self.roster.learn(
                     &key(environment),
-                    self.latest[environment],
+                    self.recent[environment].clone(),
                     Duty { urgent, hold },
                 );
             }
             Step::Answer { environment } => {
-                self.roster.learn(&key(environment), self.latest[environment], Duty::default());
+                self.roster.learn(
+                    &key(environment),
+                    self.recent[environment].clone(),
+                    Duty::default(),
+                );
             }
             Step::Stall(peer) => self.act(peer, |peer| {
                 peer.stalled = true;
@@ -225,9 +240,16 @@ impl World {
 
 fn step() -> impl Strategy<Value = Step> {
     let environment = || 0..ENVIRONMENTS;
-    let habit = prop_oneof![4 => Just(Habit::Streams), 1 => Just(Habit::ReadsAtEnd)];
+    let dialects = [
+        FLAGSMITH,
+        Dialect::Flagsmith(Habit::ReadsAtEnd),
+        Dialect::Flipswitch,
+        Dialect::FeatureSignals,
+        Dialect::Ofrep,
+    ];
+    let dialect = prop::sample::select(dialects.to_vec());
     prop_oneof![
-        3 => (environment(), habit).prop_map(|(environment, habit)| Step::Join { environment, habit }),
+        3 => (environment(), dialect).prop_map(|(environment, dialect)| Step::Join { environment, dialect }),
         3 => (environment(), any::<bool>()).prop_map(|(environment, urgent)| Step::Change { environment, urgent }),
         1 => environment().prop_map(|environment| Step::Answer { environment }),
         2 => (0..10_usize).prop_map(Step::Stall),
@@ -253,6 +275,11 @@ proptest! {
         world.run_for(spread);
         for peer in world.peers.iter().map(|(_, peer)| peer.borrow()) {
             prop_assert!(peer.received.is_sorted());
+            // An event that names its flag covers no other change.
+            for pair in peer.received.windows(2).filter(|pair| peer.named.contains(&pair[1])) {
+                let between = &world.changes[pair[0] as usize..pair[1] as usize - 1];
+                prop_assert!(!between.contains(&peer.environment));
+            }
             prop_assert!(peer.closed || peer.stalled || peer.has() == world.sequence(peer.environment));
         }
 
@@ -271,7 +298,7 @@ proptest! {
 fn a_small_environment_is_not_stuck_behind_a_huge_one() {
     let mut world = World::new(0);
     for environment in [0; 100].into_iter().chain([1]) {
-        world.apply(Step::Join { environment, habit: Habit::Streams });
+        world.apply(Step::Join { environment, dialect: FLAGSMITH });
     }
     for environment in [0, 1] {
         world.apply(Step::Change { environment, urgent: false });
@@ -284,7 +311,7 @@ fn a_small_environment_is_not_stuck_behind_a_huge_one() {
 #[test]
 fn a_client_that_fell_behind_gets_only_the_newest_and_then_its_repeat() {
     let mut world = World::new(0);
-    world.apply(Step::Join { environment: 0, habit: Habit::Streams });
+    world.apply(Step::Join { environment: 0, dialect: FLAGSMITH });
     world.apply(Step::Stall(0));
     for _ in 0..100 {
         world.apply(Step::Change { environment: 0, urgent: false });
@@ -293,4 +320,22 @@ fn a_client_that_fell_behind_gets_only_the_newest_and_then_its_repeat() {
     world.apply(Step::Resume(0));
     world.run_for(60_000);
     assert_eq!(world.peers[0].1.borrow().received, [1, 100, 100]);
+}
+
+#[test]
+fn a_client_up_to_64_behind_hears_each_flag_and_one_further_behind_hears_of_everything() {
+    for (behind, named) in [(64, (2..=65).collect()), (65, Vec::new())] {
+        let mut world = World::new(0);
+        world.apply(Step::Join { environment: 0, dialect: Dialect::Flipswitch });
+        world.apply(Step::Stall(0));
+        for _ in 0..=behind {
+            world.apply(Step::Change { environment: 0, urgent: false });
+            world.run_for(10);
+        }
+        world.apply(Step::Resume(0));
+        world.run_for(60_000);
+        let peer = world.peers[0].1.borrow();
+        assert_eq!((&peer.named, peer.has()), (&named, behind + 1));
+        assert_eq!(peer.received.len(), 1 + named.len().max(1));
+    }
 }

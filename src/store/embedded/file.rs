@@ -1,27 +1,38 @@
-//! The embedded store's file. Nothing here ever replaces a file that exists.
+//! The embedded store's file, and its tables.
+
+mod opening;
 
 use std::{
-    fs::{self, File, TryLockError},
-    io::{self, Write},
+    collections::BTreeSet,
+    fs::{self, File},
+    io::Write,
+    ops::{Bound, RangeInclusive},
     path::{Path, PathBuf},
 };
 
+use opening::{create, explain, lock, number, open_checked};
 use parking_lot::RwLock;
-use redb::{Database, ReadableDatabase, ReadableTable, StorageError, TableDefinition};
+use redb::{
+    Database, ReadableDatabase, ReadableTable, StorageError, TableDefinition, WriteTransaction,
+};
 
 use crate::{
-    change::{Change, EnvironmentKey, Epoch, Position, Stored, Time},
-    store::{KEPT_PER_ENVIRONMENT, StoreError, record},
+    change::{Change, EnvironmentKey, Epoch, Position, Stored},
+    store::{IfNoNewer, KEPT_PER_ENVIRONMENT, StoreError, record},
 };
 
 const FORMAT: u64 = 1;
-const CACHE_BYTES: usize = 16 << 20;
 const LEAST_ROOM_BYTES: usize = 256 << 10;
+/// A change leaves a backlog unsettled once this many others have come after it.
+const LONGEST_BACKLOG: u64 = 100_000;
+const BACKLOG_PAGE: usize = 256;
 
 /// `format`, `epoch`, and the last `sequence` that was given out.
 const META: TableDefinition<&str, u64> = TableDefinition::new("meta");
 /// From an environment and the count of its changes, to a sequence and a record.
 const CHANGES: TableDefinition<Row, Cell> = TableDefinition::new("changes");
+/// From a backlog's name and a sequence, to an environment and a record.
+const BACKLOGS: TableDefinition<Row, (&str, &[u8])> = TableDefinition::new("backlogs");
 type Row = (&'static str, u64);
 type Cell = (u64, &'static [u8]);
 
@@ -78,36 +89,55 @@ impl StoreFile {
         })
     }
 
-    /// Returns once all the changes are on disk.
+    pub fn environments(&self) -> Result<Vec<EnvironmentKey>, StoreError> {
+        self.with_database(|database| {
+            let changes = database.begin_read()?.open_table(CHANGES)?;
+            let (mut keys, mut last) = (Vec::new(), String::new());
+            loop {
+                let beyond = (Bound::Excluded((last.as_str(), u64::MAX)), Bound::Unbounded);
+                let Some(row) = changes.range(beyond)?.next() else { return Ok(keys) };
+                last = row?.0.value().0.to_owned();
+                keys.extend(EnvironmentKey::new(&last));
+            }
+        })
+    }
+
+    /// Returns once all the changes are on disk, with each one's environment's latest.
     pub fn append<'a>(
         &self,
-        group: impl Iterator<Item = (&'a EnvironmentKey, Change)>,
+        group: impl Iterator<Item = (&'a EnvironmentKey, &'a Change, IfNoNewer)>,
+        backlogs: &BTreeSet<String>,
     ) -> Result<Vec<Stored>, StoreError> {
-        let outcome = self.with_database(|database| {
-            let mut transaction = database.begin_write()?;
-            // Otherwise damage to the last commit looks like a crash, and is quietly rolled back.
-            transaction.set_two_phase_commit(true);
+        let outcome = self.write(|transaction| {
+            let mut meta = transaction.open_table(META)?;
+            let mut changes = transaction.open_table(CHANGES)?;
+            let mut unsettled = transaction.open_table(BACKLOGS)?;
+            let mut sequence = number(&meta, "sequence")?;
             let mut stored = Vec::new();
-            {
-                let mut meta = transaction.open_table(META)?;
-                let mut changes = transaction.open_table(CHANGES)?;
-                let mut sequence = number(&meta, "sequence")?;
-                for (key, change) in group {
-                    let (count, latest) = self.head(&changes, key)?;
-                    let greatest = latest.map_or(Time::default(), |latest| latest.greatest);
-                    let greatest = greatest.max(change.updated_at);
-                    sequence += 1;
-                    let record = record::encode(&change, greatest);
-                    changes.insert((key.as_str(), count + 1), (sequence, record.as_slice()))?;
-                    if let Some(oldest) = (count + 1).checked_sub(KEPT_PER_ENVIRONMENT) {
-                        changes.remove((key.as_str(), oldest))?;
+            for (key, change, rule) in group {
+                let (count, latest) = self.head(&changes, key)?;
+                let (previous, greatest) = match latest {
+                    Some(latest) if rule.skips(change, latest.greatest) => {
+                        stored.push(latest);
+                        continue;
                     }
-                    let position = Position { epoch: self.epoch, sequence };
-                    stored.push(Stored { position, change, greatest });
+                    Some(latest) => {
+                        (latest.position.sequence, latest.greatest.max(change.updated_at))
+                    }
+                    None => (0, change.updated_at),
+                };
+                sequence += 1;
+                let record = record::encode(change, greatest, previous);
+                changes.insert((key.as_str(), count + 1), (sequence, record.as_slice()))?;
+                changes.remove((key.as_str(), (count + 1).saturating_sub(KEPT_PER_ENVIRONMENT)))?;
+                for name in backlogs.iter().map(String::as_str) {
+                    unsettled.insert((name, sequence), (key.as_str(), record.as_slice()))?;
+                    unsettled.remove((name, sequence.saturating_sub(LONGEST_BACKLOG)))?;
                 }
-                meta.insert("sequence", sequence)?;
+                let position = Position { epoch: self.epoch, sequence };
+                stored.push(Stored { position, previous, change: change.clone(), greatest });
             }
-            transaction.commit()?;
+            meta.insert("sequence", sequence)?;
             Ok(stored)
         });
         if outcome.is_err() {
@@ -117,6 +147,42 @@ impl StoreFile {
             }
         }
         outcome
+    }
+
+    /// The next few changes of a backlog.
+    pub fn unsettled(
+        &self,
+        name: &str,
+        after: u64,
+    ) -> Result<Vec<(EnvironmentKey, Stored)>, StoreError> {
+        self.with_database(|database| {
+            let backlogs = database.begin_read()?.open_table(BACKLOGS)?;
+            let mut page = Vec::new();
+            for row in backlogs.range((name, after + 1)..=(name, u64::MAX))? {
+                let (row, cell) = row?;
+                let (position, (key, bytes)) =
+                    (Position { epoch: self.epoch, sequence: row.value().1 }, cell.value());
+                page.extend(EnvironmentKey::new(key).ok().zip(record::decode(bytes, position)));
+                if page.len() == BACKLOG_PAGE {
+                    break;
+                }
+            }
+            Ok(page)
+        })
+    }
+
+    pub fn settle(
+        &self,
+        name: &str,
+        sequences: impl IntoIterator<Item = RangeInclusive<u64>>,
+    ) -> Result<(), StoreError> {
+        self.write(|transaction| {
+            let mut backlogs = transaction.open_table(BACKLOGS)?;
+            for range in sequences {
+                backlogs.retain_in((name, *range.start())..=(name, *range.end()), |_, _| false)?;
+            }
+            Ok(())
+        })
     }
 
     /// A small commit can fit into free pages of a full disk; this tells whether the file can grow.
@@ -141,6 +207,20 @@ impl StoreFile {
 
     pub fn close(&self) {
         *self.state.write() = State::Closed;
+    }
+
+    fn write<T>(
+        &self,
+        work: impl FnOnce(&WriteTransaction) -> Result<T, redb::Error>,
+    ) -> Result<T, StoreError> {
+        self.with_database(|database| {
+            let mut transaction = database.begin_write()?;
+            // Otherwise damage to the last commit looks like a crash, and is quietly rolled back.
+            transaction.set_two_phase_commit(true);
+            let outcome = work(&transaction)?;
+            transaction.commit()?;
+            Ok(outcome)
+        })
     }
 
     fn with_database<T>(
@@ -172,75 +252,6 @@ impl StoreFile {
     }
 }
 
-fn lock(dir: &Path) -> Result<File, StoreError> {
-    let unusable = |error: io::Error| {
-        StoreError::new(format!(
-            "cannot use the folder {}: {error}; set FLAGCAST_DATA_DIR to a writable one",
-            dir.display()
-        ))
-    };
-    let lock = fs::create_dir_all(dir).and_then(|()| File::create(dir.join("lock")));
-    let lock = lock.map_err(unusable)?;
-    match lock.try_lock() {
-        Ok(()) => Ok(lock),
-        Err(TryLockError::Error(error)) => Err(unusable(error)),
-        Err(TryLockError::WouldBlock) => Err(StoreError::new(format!(
-            "{} is locked by another node; to run more than one, set NATS_URL",
-            dir.display()
-        ))),
-    }
-}
-
-/// Builds the file under another name, so that one that exists and is not whole is damaged.
-fn create(path: &Path) -> Result<(), redb::Error> {
-    let draft = path.with_extension("new");
-    File::create(&draft)?;
-    let database = Database::create(&draft)?;
-    let transaction = database.begin_write()?;
-    {
-        let mut meta = transaction.open_table(META)?;
-        meta.insert("format", FORMAT)?;
-        meta.insert("epoch", Time::now().as_millis())?;
-        meta.insert("sequence", 0)?;
-        transaction.open_table(CHANGES)?;
-    }
-    transaction.commit()?;
-    database.close()?;
-    fs::rename(&draft, path)?;
-    path.parent().map(|dir| File::open(dir)?.sync_all()).transpose()?;
-    Ok(())
-}
-
-fn open_checked(path: &Path) -> Result<Database, redb::Error> {
-    let mut builder = Database::builder();
-    Ok(builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true).open(path)?)
-}
-
-fn number(meta: &impl ReadableTable<&'static str, u64>, name: &str) -> Result<u64, StorageError> {
-    let value = meta.get(name)?.map(|value| value.value());
-    value.ok_or_else(|| StorageError::Corrupted(format!("it has no {name}")))
-}
-
-fn explain(path: &Path, error: redb::Error) -> StoreError {
-    use io::ErrorKind::{FileTooLarge, InvalidData, QuotaExceeded, StorageFull, UnexpectedEof};
-    let path = path.display();
-    StoreError::new(match error {
-        redb::Error::Io(error)
-            if matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge) =>
-        {
-            format!("the disk of {path} is full ({error}); free some space")
-        }
-        redb::Error::Io(error) if !matches!(error.kind(), InvalidData | UnexpectedEof) => {
-            format!("cannot use {path}: {error}")
-        }
-        redb::Error::PreviousIo => format!("cannot use {path} after an error of its disk"),
-        redb::Error::DatabaseAlreadyOpen => format!("{path} is locked by another program"),
-        error => format!(
-            "{path} is damaged ({error}); restore it from a backup, or move it away to start afresh"
-        ),
-    })
-}
-
 #[cfg(test)]
 mod tests {
     use redb::ReadableTableMetadata;
@@ -252,8 +263,10 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let file = StoreFile::open(dir.path()).unwrap();
         let [busy, quiet] = ["busy", "quiet"].map(|key| EnvironmentKey::new(key).unwrap());
-        let change = Change { updated_at: Time::now(), accepted_at: Time::now(), urgent: false };
-        file.append([(&quiet, change)].into_iter().chain([(&busy, change); 100])).unwrap();
+        let change = Stored::example(1, 1).change;
+        let group = [&quiet].into_iter().chain([&busy; 100]);
+        file.append(group.map(|key| (key, &change, IfNoNewer::Keep)), &BTreeSet::new()).unwrap();
+        assert_eq!(file.environments(), Ok(vec![busy.clone(), quiet.clone()]));
 
         let rows =
             file.with_database(|database| Ok(database.begin_read()?.open_table(CHANGES)?.len()?));

@@ -22,6 +22,7 @@ pub mod code {
     pub const STREAM_EXISTS: u32 = 10058;
     pub const STREAM_NOT_FOUND: u32 = 10059;
     pub const WRONG_LAST_SEQUENCE: u32 = 10071;
+    pub const CONSUMER_EXISTS: u32 = 10148;
     /// In a cluster: another write to the subject is still being replicated.
     pub const LAST_SEQUENCE_IN_FLUX: u32 = 10164;
 }

@@ -117,8 +117,13 @@ impl Connection {
 
     /// Only queues it. An acknowledgement that is lost costs a redelivery.
     pub async fn acknowledge(&self, reply: Subject, verdict: &'static str) {
+        self.tell(reply, verdict.into()).await;
+    }
+
+    /// It is dropped while the link is down.
+    pub async fn tell(&self, subject: Subject, body: Bytes) {
         if self.check_connected().is_ok() {
-            self.client.publish(reply, verdict.into()).await.ok();
+            self.client.publish(subject, body).await.ok();
         }
     }
 

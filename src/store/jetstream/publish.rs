@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     change::{Change, EnvironmentKey, Position, Stored},
-    store::{StoreError, record},
+    store::{IfNoNewer, StoreError, record},
 };
 
 /// A node that has just written knows the head, and would win every race against one that must
@@ -31,7 +31,12 @@ const PATIENCE: Duration = Duration::from_millis(1200);
 const ASK_AGAIN_AFTER: Duration = Duration::from_millis(50);
 
 impl JetStream {
-    pub async fn append(&self, key: &EnvironmentKey, change: Change) -> Result<Stored, StoreError> {
+    pub async fn append(
+        &self,
+        key: &EnvironmentKey,
+        change: &Change,
+        rule: IfNoNewer,
+    ) -> Result<Stored, StoreError> {
         let node = &self.node;
         let asked_at = Instant::now();
         let turn = node.turns.queue_for(key);
@@ -42,7 +47,7 @@ impl JetStream {
         }
 
         loop {
-            let error = match write(node, &node.session()?, key, &change, &mut run).await {
+            let error = match write(node, &node.session()?, key, change, rule, &mut run).await {
                 Ok(stored) => return Ok(stored),
                 Err(error) => error,
             };
@@ -65,20 +70,32 @@ async fn write(
     session: &Session,
     key: &EnvironmentKey,
     change: &Change,
+    rule: IfNoNewer,
     run: &mut Run,
 ) -> Result<Stored, ApiError> {
     let subject = node.subjects.of(key);
     let mut head = node.heads.guess(key, session.epoch);
     loop {
+        // The head may be a guess, and no write would put it to the test.
+        if rule.skips(change, head.greatest) {
+            let reading = heads::read(session, &subject).await?;
+            head = reading.head();
+            if let Some(latest) =
+                reading.latest.filter(|latest| rule.skips(change, latest.greatest))
+            {
+                return Ok(latest);
+            }
+        }
         let greatest = head.greatest.max(change.updated_at);
-        let record = record::encode(change, greatest);
+        let record = record::encode(change, greatest, head.sequence);
         let sent_at = Instant::now();
         match session.api.publish(subject.clone(), record, Some(head.sequence)).await {
             Ok(sequence) => {
                 run.writes += 1;
                 run.spent += sent_at.elapsed();
                 let position = Position { epoch: session.epoch, sequence };
-                let stored = Stored { position, change: *change, greatest };
+                let stored =
+                    Stored { position, previous: head.sequence, change: change.clone(), greatest };
                 node.heads.remember(key, &stored);
                 return Ok(stored);
             }

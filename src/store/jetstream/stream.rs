@@ -1,14 +1,20 @@
 //! Finds the stream or creates it, and judges whether it can keep the promise.
 //! One that exists is never changed.
 
+use std::collections::HashMap;
+
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{
     Delivery, Node,
     api::{Api, ApiError, code},
+    subjects::Subjects,
 };
-use crate::{change::Epoch, store::KEPT_PER_ENVIRONMENT};
+use crate::{
+    change::{EnvironmentKey, Epoch},
+    store::KEPT_PER_ENVIRONMENT,
+};
 
 /// Without a positive limit of the stream's own, NATS 2.15 stops at 1,000.
 const MAX_CONSUMERS: i64 = 10_000_000;
@@ -24,6 +30,9 @@ pub struct StreamInfo {
 #[derive(Deserialize)]
 struct State {
     last_seq: u64,
+    /// Only if asked for.
+    #[serde(default)]
+    subjects: HashMap<String, u64>,
 }
 
 #[derive(Default, Deserialize)]
@@ -59,8 +68,24 @@ pub async fn find_or_create(api: &Api, node: &Node) -> Result<StreamInfo, ApiErr
     api.call(&what, Value::Null).await
 }
 
-async fn create(api: &Api, node: &Node) -> Result<(), ApiError> {
+pub async fn environments(api: &Api, subjects: &Subjects) -> Result<Vec<EnvironmentKey>, ApiError> {
+    let (what, mut all) = (format!("STREAM.INFO.{}", api.stream), Vec::new());
+    loop {
+        let query = json!({ "subjects_filter": subjects.all(), "offset": all.len() });
+        let page: StreamInfo = api.call(&what, query).await?;
+        if page.state.subjects.is_empty() {
+            return Ok(all.into_iter().flatten().collect());
+        }
+        all.extend(page.state.subjects.keys().map(|subject| subjects.key_in(subject)));
+    }
+}
+
+pub fn replicas(api: &Api, node: &Node) -> usize {
     let clustered = api.connection.client().server_info().cluster.is_some();
+    node.config.replicas.unwrap_or(if clustered { 3 } else { 1 })
+}
+
+async fn create(api: &Api, node: &Node) -> Result<(), ApiError> {
     let what = format!("STREAM.CREATE.{}", api.stream);
     let mut config = json!({
         "name": api.stream,
@@ -70,7 +95,7 @@ async fn create(api: &Api, node: &Node) -> Result<(), ApiError> {
         "retention": "limits",
         "max_msgs_per_subject": KEPT_PER_ENVIRONMENT,
         "max_consumers": MAX_CONSUMERS,
-        "num_replicas": node.config.replicas.unwrap_or(if clustered { 3 } else { 1 }),
+        "num_replicas": replicas(api, node),
     });
     let mut created = api.call::<Value>(&what, config.clone()).await;
     if created.as_ref().is_err_and(|error| error.is(code::TOO_MANY_CONSUMERS)) {

@@ -114,7 +114,11 @@ impl Supervisor {
             return Err(Fault::Unfit(cause));
         }
         let mark = Mark { link, epoch: info.epoch()?, last_sequence: info.last_sequence() };
-        let session = Session { api: Arc::clone(&self.api), epoch: mark.epoch };
+        let session = Session {
+            api: Arc::clone(&self.api),
+            epoch: mark.epoch,
+            first_seen_at: mark.last_sequence,
+        };
 
         if self.synced.is_none_or(|synced| (synced.link, synced.epoch) != (link, mark.epoch)) {
             if let Some(weakness) = info.weakness(&self.node) {

@@ -13,6 +13,7 @@ use std::{
 use fastrand::Rng;
 use futures_util::future::join_all;
 use parking_lot::Mutex;
+use serde_json::json;
 use tokio::time::{sleep, timeout};
 
 use super::history::{Accepted, ClientHistory, Heard, History, RECOVERY};
@@ -34,6 +35,11 @@ struct Run {
     publishing: AtomicBool,
 }
 
+/// Each environment's key is its number, and so is its client key.
+fn config() -> String {
+    (0..PAUSES_MILLIS.len()).map(|key| format!("environments.{key}.keys = ['{key}']\n")).collect()
+}
+
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().unwrap())
 }
@@ -48,7 +54,11 @@ async fn every_accepted_change_is_covered_at_every_client() {
         join_all([Backend::PerClient, Backend::Shared, Backend::PerClient].map(|backend| {
             let setup = Node::on(&nats.url(), backend)
                 .set("LISTEN_ADDR", format!("127.0.0.1:{}", free_port()));
-            setup.set("FLAGCAST_HEARTBEAT", "1s").set("FLAGCAST_DRAIN", "2s").start()
+            setup
+                .config(&config())
+                .set("FLAGCAST_HEARTBEAT", "1s")
+                .set("FLAGCAST_DRAIN", "2s")
+                .start()
         }))
         .await;
 
@@ -96,8 +106,8 @@ async fn every_accepted_change_is_covered_at_every_client() {
     );
     assert!(faults >= 3 && changes >= 100, "too little happened to prove anything");
 
-    let last = history.accepted.iter().rfind(|change| change.environment == 0).unwrap().time;
-    history.clients[0].heard.retain(|event| event.time < last);
+    let last = history.accepted.iter().rfind(|change| change.environment == 0).unwrap().sequence;
+    history.clients[0].heard.retain(|event| event.sequence < last);
     assert!(
         history.check().unwrap_err().contains("client 0 missed"),
         "the checker must notice a removed change"
@@ -143,12 +153,19 @@ async fn publish(run: Arc<Run>, environment: usize, mut rng: Rng) {
         time += 1;
         // One change in ten comes late, with an older time. It must take nothing back.
         let sent = if rng.u8(..10) == 0 { time / 2 } else { time };
-        let request = change(&environment.to_string(), format!(r#"{{"updated_at": {sent}}}"#));
+        // One in five names no flag.
+        let flag = if rng.u8(..5) == 0 { String::new() } else { time.to_string() };
+        let body = json!({ "updated_at": sent, "flag_key": flag }).to_string();
+        let request = change(&environment.to_string(), body);
         let answer = timeout(seconds(2), run.nodes[rng.usize(..3)].try_send(request)).await;
-        if matches!(answer, Ok(Ok(answer)) if answer.status == 200) && sent == time {
+        if let Ok(Ok(answer)) = answer
+            && answer.status == 200
+        {
+            let sequence = sequence(answer.json()["id"].as_str().unwrap());
             run.history.lock().accepted.push(Accepted {
                 environment,
-                time,
+                time: sent,
+                sequence,
                 at: run.started.elapsed(),
             });
             next_at = Instant::now() + Duration::from_millis(rng.u64(..PAUSES_MILLIS[environment]));
@@ -159,7 +176,13 @@ async fn publish(run: Arc<Run>, environment: usize, mut rng: Rng) {
 /// Half of the clients leave only when their stream ends or its heartbeats stop, so a stream that
 /// is open and silent is never healed by luck. The others also leave at random.
 async fn listen(run: Arc<Run>, client: usize, mut rng: Rng) {
-    let path = stream_path(&(client % PAUSES_MILLIS.len()).to_string());
+    let key = client % PAUSES_MILLIS.len();
+    let path = match client / (2 * PAUSES_MILLIS.len()) % 5 {
+        1 => format!("/api/v1/flags/events?api_key={key}"),
+        2 => format!("/v1/stream/{key}?api_key={key}"),
+        3 => format!("/ofrep/v1/environments/{key}/events"),
+        _ => stream_path(&key.to_string()),
+    };
     let mut last_id = String::new();
     for number in 0.. {
         sleep(Duration::from_millis(rng.u64(..300))).await;
@@ -174,18 +197,29 @@ async fn listen(run: Arc<Run>, client: usize, mut rng: Rng) {
             .then(|| Instant::now() + Duration::from_millis(rng.u64(..20_000)));
         while leaves_at.is_none_or(|at| Instant::now() < at) {
             match timeout(3 * HEARTBEAT, stream.listen()).await {
-                Ok(Item::Event(event)) => {
+                Ok(Item::Event(event)) if !event.id.is_empty() => {
+                    let data = event.json();
+                    let flag = data["flagKey"].as_str().or(data["flag_id"].as_str());
                     let heard = Heard {
                         stream: number,
-                        time: event.time() as u64,
+                        time: data["updated_at"]
+                            .as_f64()
+                            .or(data["lastModified"].as_f64())
+                            .map(|time| time as u64),
+                        sequence: sequence(&event.id),
+                        names_a_flag: flag.is_some_and(|flag| !flag.is_empty()),
                         at: stream.heard_at - run.started,
                     };
                     run.history.lock().clients[client].heard.push(heard);
                     last_id = event.id;
                 }
-                Ok(Item::Retry(_) | Item::Comment(_)) => {}
+                Ok(Item::Retry(_) | Item::Comment(_) | Item::Event(_)) => {}
                 _ => break,
             }
         }
     }
+}
+
+fn sequence(id: &str) -> u64 {
+    id.split_once('-').unwrap().1.parse().unwrap()
 }

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-/// A change is known by its time, which is unique and grows within its environment.
 #[derive(Clone, Debug, Default)]
 pub struct History {
     pub accepted: Vec<Accepted>,
@@ -14,6 +13,7 @@ pub struct History {
 #[derive(Clone, Debug)]
 pub struct Accepted {
     pub environment: usize,
+    pub sequence: u64,
     pub time: u64,
     pub at: Duration,
 }
@@ -28,8 +28,23 @@ pub struct ClientHistory {
 pub struct Heard {
     /// Counts the client's streams.
     pub stream: u32,
-    pub time: u64,
+    pub sequence: u64,
+    /// The greatest so far, in the dialects that send it.
+    pub time: Option<u64>,
+    pub names_a_flag: bool,
     pub at: Duration,
+}
+
+impl Heard {
+    /// An event that names a flag says nothing of any other change.
+    fn covers(&self, change: &Accepted) -> bool {
+        let reaches = if self.names_a_flag {
+            self.sequence == change.sequence
+        } else {
+            self.sequence >= change.sequence
+        };
+        reaches && self.time.is_none_or(|time| time >= change.time)
+    }
 }
 
 /// The promised time to recover.
@@ -55,7 +70,7 @@ impl History {
             for change in
                 self.accepted.iter().filter(|change| change.environment == client.environment)
             {
-                while heard.next_if(|event| event.time < change.time).is_some() {}
+                while heard.next_if(|event| !event.covers(change)).is_some() {}
                 let cover =
                     heard.peek().ok_or_else(|| format!("client {index} missed {change:?}"))?;
                 if self.longest_calm(change.at, cover.at) > RECOVERY {
@@ -84,15 +99,25 @@ impl History {
 #[test]
 fn the_checker_fails_on_silence_that_a_later_change_ends_and_on_a_time_that_goes_back() {
     let at = Duration::from_secs;
-    let accepted =
-        [(1, 0), (2, 30)].map(|(time, second)| Accepted { environment: 0, time, at: at(second) });
+    let accepted = [(1, 0), (2, 30)].map(|(time, second)| Accepted {
+        environment: 0,
+        sequence: time,
+        time,
+        at: at(second),
+    });
     let history = |heard: &[(u64, u64)], faults: &[(u64, u64)]| History {
         accepted: accepted.to_vec(),
         clients: vec![ClientHistory {
             environment: 0,
             heard: heard
                 .iter()
-                .map(|&(time, second)| Heard { stream: 0, time, at: at(second) })
+                .map(|&(time, second)| Heard {
+                    stream: 0,
+                    sequence: time,
+                    time: Some(time),
+                    names_a_flag: false,
+                    at: at(second),
+                })
                 .collect(),
         }],
         faults: faults.iter().map(|&(start, end)| (at(start), at(end))).collect(),
@@ -101,4 +126,7 @@ fn the_checker_fails_on_silence_that_a_later_change_ends_and_on_a_time_that_goes
     assert_eq!(history(&[(2, 30)], &[(0, 15)]).check(), Ok(at(30)));
     assert!(history(&[(2, 30)], &[(0, 5)]).check().unwrap_err().contains("silent"));
     assert!(history(&[(1, 1), (2, 30), (1, 31)], &[]).check().unwrap_err().contains("went back"));
+    let mut skipped = history(&[(2, 30)], &[(0, 15)]);
+    skipped.clients[0].heard[0].names_a_flag = true;
+    assert!(skipped.check().unwrap_err().contains("missed"));
 }

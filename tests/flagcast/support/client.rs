@@ -131,6 +131,22 @@ impl Client {
         answer.json()["id"].as_str().unwrap().to_owned()
     }
 
+    /// Returns the id of a change that has these fields besides its time.
+    pub async fn announce(&self, key: &str, time: u64, mut fields: Value) -> String {
+        fields["updated_at"] = time.into();
+        let answer = self.send(change(key, fields.to_string())).await;
+        assert_eq!(answer.status, 200, "{answer:?}");
+        answer.json()["id"].as_str().unwrap().to_owned()
+    }
+
+    pub async fn get_with(&self, path: &str, header: (&str, &str)) -> Answer {
+        self.send(Request::get(path).header(header.0, header.1).body(Bytes::new()).unwrap()).await
+    }
+
+    pub async fn stream(&self, path: &str) -> Stream {
+        self.open(Transport::Http11, path, &[]).await
+    }
+
     /// Tries again after a 503, as a publisher does.
     pub async fn insist(&self, key: &str, time: u64) {
         super::eventually("the change is taken", async || {

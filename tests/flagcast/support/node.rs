@@ -15,6 +15,7 @@ use super::{
 };
 
 pub const TOKEN: &str = "publisher-s3cret";
+pub const ADMIN_TOKEN: &str = "admin-s3cret";
 pub const BINARY: &str = env!("CARGO_BIN_EXE_flagcast");
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -43,6 +44,20 @@ impl Setup {
         self.certificates = Some(Arc::clone(certificates));
         self.set("FLAGCAST_TLS_CERT", certificates.path("cert.pem"))
             .set("FLAGCAST_TLS_KEY", certificates.path("key.pem"))
+    }
+
+    pub fn config(self, text: &str) -> Self {
+        self.write_config(text);
+        self.set("FLAGCAST_CONFIG", "flagcast.toml")
+    }
+
+    /// As Kubernetes does it: a new file, and a link that is swapped.
+    pub fn write_config(&self, text: &str) {
+        let [file, link, name] = [&fastrand::u64(..).to_string(), "link", "flagcast.toml"]
+            .map(|name| self.dir.path().join(name));
+        std::fs::write(&file, text).unwrap();
+        std::os::unix::fs::symlink(file, &link).unwrap();
+        std::fs::rename(link, name).unwrap();
     }
 
     /// A program that prepares something and then becomes the node.
@@ -125,6 +140,13 @@ impl Node {
     pub async fn until_metric(&self, name: &str, value: usize) {
         eventually(&format!("{name} is {value}"), async || self.metric(name).await == value as f64)
             .await;
+    }
+
+    pub async fn reconfigure(&self, text: &str) {
+        let reloads = || self.process.log().matches("reloaded the config file").count();
+        let before = reloads();
+        self.setup.write_config(text);
+        eventually("the config is reloaded", async || reloads() > before).await;
     }
 
     pub async fn kill_and_restart(&mut self) {

@@ -1,10 +1,9 @@
 //! Counts who in an audience still lacks a change, and keeps its [`Hold`] until nobody does.
 
+use super::recent::Version;
 use crate::store::Hold;
 
-/// Counts the changes that an audience has heard of. A new subscriber stands at 0.
-pub type Version = u64;
-
+/// A new subscriber stands at version 0.
 #[derive(Default)]
 pub struct Arrears {
     version: Version,
@@ -26,8 +25,8 @@ impl Arrears {
         self.version
     }
 
-    pub fn advance(&mut self, subscribers: usize) {
-        self.version += 1;
+    pub fn advance(&mut self, steps: u64, subscribers: usize) {
+        self.version += steps;
         self.behind = subscribers;
     }
 

@@ -1,0 +1,93 @@
+//! Keeps a task running for each source and webhook of the config file. A reload disturbs only
+//! those that it changed.
+
+use std::sync::Arc;
+
+use tokio::task::{AbortHandle, JoinSet};
+
+use crate::{
+    access::Access,
+    ingest::Source,
+    settings::{ConfigFile, Reloading},
+    store::Store,
+    tasks::Tasks,
+    webhook::Webhook,
+};
+
+#[derive(Clone, PartialEq)]
+enum Job {
+    Source(Source),
+    Webhook(Box<Webhook>),
+}
+
+struct Jobs {
+    store: Arc<Store>,
+    access: Reloading<Arc<Access>>,
+    running: Vec<(Job, AbortHandle)>,
+    tasks: JoinSet<()>,
+}
+
+/// Webhooks have their backlogs before it returns, so they miss no change that this node takes.
+pub fn start(
+    store: Arc<Store>,
+    access: Reloading<Arc<Access>>,
+    mut file: Reloading<ConfigFile>,
+    tasks: &mut Tasks,
+) {
+    let mut jobs = Jobs { store, access, running: Vec::new(), tasks: JoinSet::new() };
+    jobs.start_missing(Job::all_in(&file.current()));
+    tasks.spawn(async move {
+        loop {
+            tokio::select! {
+                file = file.next() => jobs.follow(&file).await,
+                Some(Err(error)) = jobs.tasks.join_next() => {
+                    if let Ok(panic) = error.try_into_panic() {
+                        std::panic::resume_unwind(panic);
+                    }
+                }
+            }
+        }
+    });
+}
+
+impl Job {
+    fn all_in(file: &ConfigFile) -> Vec<Self> {
+        let webhooks = file.webhooks.iter().map(|webhook| Self::Webhook(webhook.clone().into()));
+        file.sources.iter().cloned().map(Self::Source).chain(webhooks).collect()
+    }
+}
+
+impl Jobs {
+    async fn follow(&mut self, file: &ConfigFile) {
+        let wanted = Job::all_in(file);
+        let unwanted: Vec<_> =
+            self.running.extract_if(.., |(job, _)| !wanted.contains(job)).collect();
+        unwanted.iter().for_each(|(_, task)| task.abort());
+        self.start_missing(wanted);
+        for (job, _) in unwanted {
+            if let Job::Webhook(old) = job
+                && file.webhooks.iter().all(|webhook| webhook.name != old.name)
+            {
+                self.store.forget_backlog(&old.name).await;
+            }
+        }
+    }
+
+    fn start_missing(&mut self, wanted: Vec<Job>) {
+        for job in wanted {
+            if self.running.iter().any(|(running, _)| *running == job) {
+                continue;
+            }
+            let task = match job.clone() {
+                Job::Source(source) => {
+                    self.tasks.spawn(source.run(Arc::clone(&self.store), self.access.clone()))
+                }
+                Job::Webhook(webhook) => {
+                    let backlog = self.store.backlog(&webhook.name);
+                    self.tasks.spawn(webhook.run(backlog))
+                }
+            };
+            self.running.push((job, task));
+        }
+    }
+}

@@ -1,0 +1,330 @@
+/**
+ * @typedef {{environment: string, label: string}} Named
+ * @typedef {Named & {id: string, ts: string, flag: string | null, action: string}} Change
+ * @typedef {{count: number, sum: number, buckets: [number, number][]}} Histogram
+ * @typedef {{node: string, host: string | null, version: string, streams: number,
+ *   store_up: boolean, environments: (Named & {clients: number})[], delivery: Histogram}} Report
+ * @typedef {{type: "overview", node: string, nodes: Report[], changes: Change[]}} Overview
+ * @typedef {{type: "eval", ts: string, flag: string, reason: string, ms: number, actor: string,
+ *   value: unknown, ctx: string}} Eval
+ * @typedef {Overview | Eval | {type: "backfill", events: Eval[]}
+ *   | {type: "stats", total: number, rate: number, dropped: number}} Message
+ */
+
+const RETRY_SECONDS = [1, 2, 4, 8, 16];
+// An overview comes every second, so this much silence means a dead link.
+const SILENCE_MS = 6000;
+const CHART_SECONDS = 120;
+const TAIL_ROWS = 200;
+const CHANGES_PER_ROW = 5;
+const REASONS = ["default", "targeting", "rollout", "override", "environment_override", "disabled"];
+const TAIL_URL = new URL(location.pathname.replace(/console\/*$/, "stream/tail"), location.origin);
+
+/** @param {string} id */
+const byId = (id) => /** @type {HTMLInputElement} */ (document.getElementById(id));
+
+/**
+ * All text from outside goes through here, and never becomes markup.
+ * @param {string} tag
+ * @param {string | (Node | string)[]} content
+ */
+function make(tag, content, className = "") {
+  const element = document.createElement(tag);
+  element.className = className;
+  element.append(...[content].flat());
+  return element;
+}
+
+/** @param {number} value */
+const count = (value) => value.toLocaleString("en");
+
+/** @param {number} seconds */
+function duration(seconds) {
+  const [value, unit] = seconds < 1 ? [seconds * 1000, "ms"] : [seconds, "s"];
+  return `${Number(value.toPrecision(3))} ${unit}`;
+}
+
+/** @param {string} time */
+function ago(time) {
+  const seconds = Math.max(0, Math.floor((Date.now() - Date.parse(time)) / 1000));
+  if (seconds < 100) return `${seconds} s ago`;
+  return seconds < 6000 ? `${Math.round(seconds / 60)} min ago` : `${Math.round(seconds / 3600)} h ago`;
+}
+
+// The connection
+
+/** @type {WebSocket | null} */
+let socket = null;
+let timer = 0;
+let failures = 0;
+
+/** @param {string} state @param {string} text */
+function showState(state, text) {
+  byId("state").dataset.state = state;
+  byId("state").textContent = text;
+  byId("board").classList.toggle("stale", state !== "live");
+}
+
+function hangUp() {
+  clearTimeout(timer);
+  if (socket) socket.onopen = socket.onmessage = socket.onclose = null;
+  socket?.close();
+  socket = null;
+}
+
+/** @param {string} refusal */
+function signOut(refusal) {
+  hangUp();
+  sessionStorage.removeItem("token");
+  showState(refusal ? "refused" : "signed-out", refusal ? "Token refused" : "Not connected");
+  byId("refusal").textContent = refusal;
+  byId("board").hidden = byId("sign-out").hidden = true;
+  byId("sign-in").hidden = false;
+  byId("token").focus();
+}
+
+/** @param {string} token */
+function connect(token) {
+  hangUp();
+  showState("connecting", "Connecting…");
+  sessionStorage.setItem("token", token);
+  const url = `${TAIL_URL}?token=${encodeURIComponent(token)}`;
+  const lost = () => reconnect(token, url);
+  const awaitMessage = () => {
+    clearTimeout(timer);
+    timer = setTimeout(lost, SILENCE_MS);
+  };
+  socket = new WebSocket(url.replace("http", "ws"));
+  socket.onclose = lost;
+  socket.onopen = () => {
+    failures = 0;
+    showState("live", "Live");
+    byId("sign-in").hidden = true;
+    byId("board").hidden = byId("sign-out").hidden = false;
+    startTail();
+  };
+  socket.onmessage = ({ data }) => {
+    awaitMessage();
+    hear(JSON.parse(data));
+  };
+  awaitMessage();
+}
+
+/** @param {string} token @param {string} url */
+async function reconnect(token, url) {
+  hangUp();
+  const seconds = RETRY_SECONDS[Math.min(failures++, RETRY_SECONDS.length - 1)];
+  showState("lost", `Disconnected. Trying again in ${seconds} s`);
+  const retry = setTimeout(() => connect(token), seconds * 1000);
+  timer = retry;
+  // A browser does not tell why a handshake failed. A plain request gets the same refusal.
+  const status = await fetch(url).then((answer) => answer.status, () => 0);
+  if (sessionStorage.getItem("token") !== token) return;
+  if (status === 401) signOut("The node does not know this token.");
+  if (status === 403) signOut("This is not the admin token.");
+}
+
+/** @param {object} message */
+function send(message) {
+  if (socket?.readyState === WebSocket.OPEN) socket.send(JSON.stringify(message));
+}
+
+/** @param {Message} message */
+function hear(message) {
+  if (message.type === "overview") {
+    showNodes(message);
+    showEnvironments(message);
+    showDeliveries(message.nodes);
+  } else if (message.type === "backfill") {
+    unshown = [];
+    byId("tail").replaceChildren(...message.events.toReversed().map(tailRow));
+  } else if (message.type === "eval") {
+    queueRow(message);
+  } else if (message.type === "stats") {
+    const dropped = message.dropped ? `, ${count(message.dropped)} dropped` : "";
+    byId("stats").textContent = `${count(message.rate)} a second, ${count(message.total)} in all${dropped}`;
+  }
+}
+
+// Nodes and environments
+
+/**
+ * A node that vanishes stays in the list for a while: that is news in an incident.
+ * @type {Map<string, {report: Report, heardAt: number}>}
+ */
+const seenNodes = new Map();
+
+/** @param {Overview} overview */
+function showNodes({ node, nodes }) {
+  const now = Date.now();
+  for (const report of nodes) seenNodes.set(report.node, { report, heardAt: now });
+  for (const [id, { heardAt }] of seenNodes) if (now - heardAt > 30_000) seenNodes.delete(id);
+  const rows = [...seenNodes.values()].map(({ report, heardAt }) => {
+    const store = heardAt < now ? "node is silent" : report.store_up ? "up" : "down";
+    const here = make("span", report.node === node ? " (this one)" : "", "quiet");
+    return make("tr", [
+      make("td", [report.host ?? report.node, here]),
+      make("td", report.version, "quiet"),
+      make("td", store, store === "up" ? "good" : "bad"),
+      make("td", heardAt < now ? "–" : count(report.streams), "number"),
+    ]);
+  });
+  replaceRows("nodes", rows);
+  const cutOff = nodes.filter((report) => !report.store_up).length;
+  byId("node-count").textContent = cutOff ? `${nodes.length - cutOff} of ${nodes.length} up` : count(nodes.length);
+  byId("node-count").className = cutOff ? "bad" : "";
+  byId("stream-count").textContent = count(nodes.reduce((sum, report) => sum + report.streams, 0));
+}
+
+/** @param {Overview} overview */
+function showEnvironments({ nodes, changes }) {
+  /** @type {Map<string, {label: string, clients: number, changes: Change[]}>} */
+  const environments = new Map();
+  /** @param {Named} named */
+  const entry = ({ environment, label }) => {
+    const found = environments.get(environment) ?? { label, clients: 0, changes: [] };
+    environments.set(environment, found);
+    return found;
+  };
+  for (const listed of nodes.flatMap((report) => report.environments)) entry(listed).clients += listed.clients;
+  for (const change of changes) entry(change).changes.unshift(change);
+
+  /** @param {Change} change */
+  const chip = ({ flag, action, ts }) => {
+    const what = action === "upsert" ? "" : ` ${action.toLowerCase()}`;
+    return make("bdi", [make("bdi", flag ?? "all flags"), make("span", `${what} ${ago(ts)}`, "quiet")], "change");
+  };
+  const sorted = [...environments.values()].sort((a, b) => b.clients - a.clients || a.label.localeCompare(b.label));
+  const rows = sorted.map(({ label, clients, changes }) =>
+    make("tr", [
+      make("td", label),
+      make("td", count(clients), "number"),
+      make("td", changes.slice(0, CHANGES_PER_ROW).map(chip), "changes"),
+    ]),
+  );
+  replaceRows("environments", rows);
+  const last = changes.at(-1);
+  byId("last-change").textContent = last ? ago(last.ts) : "–";
+}
+
+/**
+ * Only cells that differ, so that text can be selected while the rest ticks on.
+ * @param {string} id @param {HTMLElement[]} rows
+ */
+function replaceRows(id, rows) {
+  const cells = rows.flatMap((row) => [...row.children]);
+  const old = [...byId(id).querySelectorAll("td")];
+  if (old.length !== cells.length) return byId(id).replaceChildren(...rows);
+  for (const [index, cell] of cells.entries()) if (!cell.isEqualNode(old[index])) old[index].replaceWith(cell);
+}
+
+// Delivery time
+
+/** @type {Map<string, Histogram>} */
+let histograms = new Map();
+/** @type {{at: number, mean: number, worst: number}[]} */
+let samples = [];
+
+/** @param {Report[]} nodes */
+function showDeliveries(nodes) {
+  const pairs = nodes.map(({ node, delivery }) => [histograms.get(node) ?? delivery, delivery]);
+  histograms = new Map(nodes.map(({ node, delivery }) => [node, delivery]));
+  /** @param {(histogram: Histogram) => number} pick */
+  const growth = (pick) => pairs.reduce((sum, [before, after]) => sum + pick(after) - pick(before), 0);
+
+  const [now, written] = [Date.now() / 1000, growth((histogram) => histogram.count)];
+  if (written > 0) {
+    const mean = growth((histogram) => histogram.sum) / written;
+    const holdsMost = nodes[0].delivery.buckets.find(
+      (_, index) => growth((histogram) => histogram.buckets[index][1]) >= 0.99 * written,
+    );
+    samples.push({ at: now, mean, worst: Math.max(mean, holdsMost?.[0] ?? 0) });
+    byId("last-delivery").textContent = duration(mean);
+  }
+  samples = samples.filter(({ at }) => now - at < CHART_SECONDS);
+
+  const top = Math.max(0.01, ...samples.map(({ worst }) => worst));
+  /** @param {number} at @param {number} seconds @param {string} kind */
+  const bar = (at, seconds, kind) => {
+    const rect = document.createElementNS("http://www.w3.org/2000/svg", "rect");
+    const height = Math.max(2, (100 * seconds) / top);
+    const shape = { x: CHART_SECONDS - 1 - (now - at), y: 100 - height, width: 0.7, height, class: kind };
+    for (const [name, value] of Object.entries(shape)) rect.setAttribute(name, String(value));
+    return rect;
+  };
+  byId("chart").replaceChildren(
+    ...samples.flatMap(({ at, mean, worst }) => [bar(at, worst, "worst"), bar(at, mean, "mean")]),
+  );
+  byId("scale").replaceChildren(...[top, top / 2, 0].map((seconds) => make("span", duration(seconds))));
+}
+
+// The tail
+
+/** @type {Eval[]} */
+let unshown = [];
+
+const isPaused = () => byId("pause").ariaPressed === "true";
+
+// A new start, rather than a new filter, brings the matching history with it.
+function startTail() {
+  const flags = byId("flags").value.split(",").map((flag) => flag.trim()).filter(Boolean);
+  const reasons = [...byId("reasons").querySelectorAll("input")].filter((box) => box.checked).map((box) => box.value);
+  send({ type: "start", filters: { flags, reasons }, overview: true });
+  if (isPaused()) send({ type: "pause" });
+}
+
+/** @param {Eval} event */
+function tailRow({ ts, flag, value, reason, ctx, actor, ms }) {
+  const [reasonCell, contextCell] = [make("td", reason), make("td", ctx)];
+  reasonCell.dataset.reason = reason;
+  contextCell.title = ctx;
+  return make("tr", [
+    make("td", ts.slice(11), "quiet"),
+    make("td", flag),
+    make("td", JSON.stringify(value), value === true ? "good" : value === false ? "quiet" : ""),
+    reasonCell,
+    contextCell,
+    make("td", actor, "quiet"),
+    make("td", ms.toFixed(2), "number quiet"),
+  ]);
+}
+
+/**
+ * Thousands can come in a second, so they are drawn once a frame.
+ * @param {Eval} event
+ */
+function queueRow(event) {
+  if (unshown.push(event) > TAIL_ROWS) unshown.shift();
+  if (unshown.length > 1) return;
+  requestAnimationFrame(() => {
+    const rows = byId("tail");
+    rows.prepend(...unshown.splice(0).reverse().map(tailRow));
+    while (rows.children.length > TAIL_ROWS) rows.lastElementChild?.remove();
+  });
+}
+
+// Controls
+
+for (const reason of REASONS) {
+  const box = Object.assign(document.createElement("input"), { type: "checkbox", value: reason });
+  byId("reasons").append(make("label", [box, reason]));
+}
+byId("reasons").onchange = byId("flags").oninput = startTail;
+byId("pause").onclick = () => {
+  const pauses = !isPaused();
+  byId("pause").ariaPressed = String(pauses);
+  byId("pause").textContent = pauses ? "Resume" : "Pause";
+  send({ type: pauses ? "pause" : "resume" });
+};
+byId("sign-out").onclick = () => signOut("");
+byId("sign-in").onsubmit = (event) => {
+  event.preventDefault();
+  failures = 0;
+  byId("refusal").textContent = "";
+  connect(byId("token").value.trim());
+  byId("token").value = "";
+};
+
+const kept = sessionStorage.getItem("token");
+if (kept) connect(kept);
+else signOut("");

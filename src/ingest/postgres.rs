@@ -1,0 +1,152 @@
+//! Changes that a PostgreSQL database announces with `NOTIFY`.
+//!
+//! A notification has no id, so copies that several nodes heard could not be told from a repeat.
+//! One node listens at a time: the one that holds an advisory lock. Whoever takes the lock over
+//! can't know what was sent in between, and announces a change to every environment.
+
+mod database;
+mod listener;
+mod tls;
+
+use std::{
+    collections::{BTreeSet, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
+
+pub use database::Database;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tracing::warn;
+
+use super::{RETRY_EVERY, body, insist};
+use crate::{
+    access::Access,
+    change::{Change, EnvironmentKey, Time},
+    settings::Reloading,
+    store::{IfNoNewer, Store},
+    telemetry::{METRICS, Raised},
+};
+
+/// While the store is down. Past this they are dropped, and count as a gap.
+const MOST_KEPT: usize = 100_000;
+const RECONNECT_EVERY: Duration = Duration::from_secs(1);
+
+#[derive(Clone, PartialEq)]
+pub struct Postgres {
+    pub database: Database,
+    pub channel: String,
+    /// Those that the database speaks for. By default, all.
+    pub environments: Option<BTreeSet<EnvironmentKey>>,
+}
+
+/// What has been heard, and is not yet in the store.
+#[derive(Default)]
+struct Heard {
+    queue: Mutex<Queue>,
+    arrived: Notify,
+}
+
+#[derive(Default)]
+struct Queue {
+    items: VecDeque<Item>,
+    last_time: Time,
+}
+
+enum Item {
+    Change(EnvironmentKey, Change),
+    Gap,
+}
+
+impl Postgres {
+    pub async fn run(&self, store: &Store, access: &Reloading<Arc<Access>>) {
+        let heard = Heard::default();
+        tokio::join!(self.keep_listening(store, &heard), self.pass_on(store, access, &heard));
+    }
+
+    async fn keep_listening(&self, store: &Store, heard: &Heard) {
+        let mut down = None;
+        loop {
+            let Err(cause) = listener::attend(self, store, heard, || down = None).await else {
+                continue;
+            };
+            if down.as_ref().is_none_or(|(said, _)| *said != cause) {
+                warn!(channel = self.channel, cause, "cannot listen to PostgreSQL");
+                down = Some((cause, Raised::new(&METRICS.databases_down)));
+            }
+            tokio::time::sleep(RECONNECT_EVERY.mul_f32(0.5 + fastrand::f32() / 2.0)).await;
+        }
+    }
+
+    async fn pass_on(&self, store: &Store, access: &Reloading<Arc<Access>>, heard: &Heard) {
+        loop {
+            let item = heard.queue.lock().items.pop_front();
+            match item {
+                None => heard.arrived.notified().await,
+                Some(Item::Change(key, change)) => {
+                    insist(store, &key, &change, IfNoNewer::Keep).await
+                }
+                Some(Item::Gap) => {
+                    for key in self.exposed(store, &access.current()).await {
+                        let now = heard.queue.lock().next_time();
+                        insist(store, &key, &Change::environment_wide(now, now), IfNoNewer::Keep)
+                            .await;
+                    }
+                }
+            }
+        }
+    }
+
+    /// The environments that may have missed a notification.
+    async fn exposed(&self, store: &Store, access: &Access) -> BTreeSet<EnvironmentKey> {
+        if let Some(listed) = &self.environments {
+            return listed.clone();
+        }
+        loop {
+            match store.environments().await {
+                Ok(stored) => return access.environments().cloned().chain(stored).collect(),
+                Err(_) => tokio::time::sleep(RETRY_EVERY).await,
+            }
+        }
+    }
+}
+
+impl Heard {
+    fn notification(&self, source: &Postgres, payload: &str) {
+        let mut queue = self.queue.lock();
+        let now = queue.next_time();
+        let complain = |cause: body::BodyError| {
+            METRICS.changes_invalid.inc();
+            warn!(channel = source.channel, %cause, "a notification can't be read");
+        };
+        let Ok((key, change)) = body::parse_notification(payload, now).map_err(complain) else {
+            return;
+        };
+        if source.environments.as_ref().is_some_and(|listed| !listed.contains(&key)) {
+            return;
+        }
+        if queue.items.len() >= MOST_KEPT {
+            queue.items = [Item::Gap].into();
+        }
+        let change =
+            change.map_err(complain).unwrap_or_else(|()| Change::environment_wide(now, now));
+        queue.items.push_back(Item::Change(key, change));
+        self.arrived.notify_one();
+    }
+
+    fn gap(&self) {
+        let items = &mut self.queue.lock().items;
+        if !matches!(items.back(), Some(Item::Gap)) {
+            items.push_back(Item::Gap);
+        }
+        self.arrived.notify_one();
+    }
+}
+
+impl Queue {
+    /// No two alike, or a retry could take the change before for its own.
+    fn next_time(&mut self) -> Time {
+        self.last_time = Time::now().max(Time::from_micros(self.last_time.as_micros() + 1));
+        self.last_time
+    }
+}

@@ -1,0 +1,44 @@
+//! Messages from one node to all, which nobody keeps and anybody may miss.
+
+use bytes::Bytes;
+use tokio::sync::mpsc;
+
+const MOST_WAITING: usize = 256;
+
+/// With the embedded store there is no other node, and it carries nothing.
+pub struct Bus(Option<End>);
+
+pub(super) struct End {
+    pub sender: mpsc::Sender<Bytes>,
+    pub receiver: mpsc::Receiver<Bytes>,
+}
+
+impl Bus {
+    pub(super) fn alone() -> Self {
+        Self(None)
+    }
+
+    /// With the end that the store serves.
+    pub(super) fn pair() -> (Self, End) {
+        let [(out, from_node), (into, for_node)] = [(); 2].map(|()| mpsc::channel(MOST_WAITING));
+        (
+            Self(Some(End { sender: out, receiver: for_node })),
+            End { sender: into, receiver: from_node },
+        )
+    }
+
+    /// Never waits. Returns false if there was no room for it.
+    pub fn send(&self, message: impl FnOnce() -> Vec<u8>) -> bool {
+        let Some(End { sender, .. }) = &self.0 else { return true };
+        sender.try_reserve().map(|room| room.send(message().into())).is_ok()
+    }
+
+    pub async fn receive(&mut self) -> Bytes {
+        if let Some(End { receiver, .. }) = &mut self.0
+            && let Some(message) = receiver.recv().await
+        {
+            return message;
+        }
+        std::future::pending().await
+    }
+}

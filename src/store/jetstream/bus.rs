@@ -1,0 +1,39 @@
+//! The bus between nodes, over core NATS. It has a connection of its own, so that a flood on it
+//! delays no change.
+
+use std::{sync::Arc, time::Duration};
+
+use futures_util::StreamExt;
+
+use super::{JetStream, Node, connection::Connection};
+use crate::store::bus::End;
+
+const MOST_WAITING: usize = 256;
+const RETRY_EVERY: Duration = Duration::from_millis(500);
+
+impl JetStream {
+    pub fn bus(&self, mut end: End) {
+        let node = Arc::clone(&self.node);
+        tokio::spawn(async move {
+            // The supervisor logs why NATS can't be reached.
+            while !end.sender.is_closed() {
+                carry(&node, &mut end).await;
+                tokio::time::sleep(RETRY_EVERY).await;
+                while end.receiver.try_recv().is_ok() {}
+            }
+        });
+    }
+}
+
+async fn carry(node: &Node, end: &mut End) -> Option<()> {
+    let name = format!("flagcast-{}-tail", node.name);
+    let connection = Connection::open(&node.config, &name, MOST_WAITING).await.ok()?;
+    let subject = format!("{}.tail", node.config.namespace);
+    let mut heard = connection.client().subscribe(subject.clone()).await.ok()?;
+    loop {
+        tokio::select! {
+            message = end.receiver.recv() => connection.tell(subject.as_str().into(), message?).await,
+            message = heard.next() => end.sender.send(message?.payload).await.ok()?,
+        }
+    }
+}

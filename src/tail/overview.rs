@@ -1,0 +1,105 @@
+//! What the console shows of a node.
+
+use std::{cmp::Reverse, sync::Arc};
+
+use prometheus::core::Metric;
+use ring::digest::{SHA256, digest};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::{
+    access::Access,
+    change::{EnvironmentKey, Stored},
+    hub::Hub,
+    settings::Reloading,
+    telemetry::METRICS,
+};
+
+/// Those with the most clients.
+const MOST_ENVIRONMENTS: usize = 100;
+
+pub struct Observer {
+    pub node: String,
+    hub: Hub,
+    access: Reloading<Arc<Access>>,
+}
+
+/// Nodes of different releases read each other's, so every field has a default.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Report {
+    pub node: String,
+    pub viewers: u16,
+    host: Option<String>,
+    version: String,
+    streams: i64,
+    store_up: bool,
+    environments: Vec<Value>,
+    /// `flagcast_delivery_seconds`, as it stands.
+    delivery: Value,
+}
+
+impl Observer {
+    pub fn new(hub: Hub, access: Reloading<Arc<Access>>) -> Self {
+        Self { node: format!("{:08x}", fastrand::u32(..)), hub, access }
+    }
+
+    /// This node's report, and the last changes that it heard of.
+    pub async fn look(&self, viewers: usize) -> (Report, Vec<Value>) {
+        let (mut census, access) = (self.hub.census().await, self.access.current());
+        census.clients.sort_unstable_by_key(|(_, clients)| Reverse(*clients));
+        let environments = census.clients.iter().take(MOST_ENVIRONMENTS).map(|(key, clients)| {
+            json!({ "environment": id(key), "label": access.label(key), "clients": clients })
+        });
+        let report = Report {
+            node: self.node.clone(),
+            viewers: viewers as u16,
+            host: std::env::var("HOSTNAME").ok(),
+            version: env!("CARGO_PKG_VERSION").into(),
+            streams: METRICS.streams_open.get(),
+            store_up: METRICS.store_up.get() == 1,
+            environments: environments.collect(),
+            delivery: delivery(),
+        };
+        (report, census.changes.iter().map(|(key, stored)| change(key, stored, &access)).collect())
+    }
+}
+
+impl Report {
+    pub fn overview<'a>(
+        &'a self,
+        others: impl Iterator<Item = &'a Self>,
+        changes: Vec<Value>,
+    ) -> String {
+        let nodes: Vec<_> = [self].into_iter().chain(others).collect();
+        json!({ "type": "overview", "node": self.node, "nodes": nodes, "changes": changes })
+            .to_string()
+    }
+}
+
+/// Labels can collide, and the key is a secret.
+fn id(key: &EnvironmentKey) -> String {
+    let hash = digest(&SHA256, key.as_str().as_bytes());
+    hash.as_ref().iter().take(6).map(|byte| format!("{byte:02x}")).collect()
+}
+
+fn change(key: &EnvironmentKey, stored: &Stored, access: &Access) -> Value {
+    let details = &stored.change.details;
+    json!({
+        "environment": id(key),
+        "label": access.label(key),
+        "id": stored.position.to_string(),
+        "ts": stored.change.accepted_at.iso().to_string(),
+        "flag": details.flag_key.as_ref().or(details.flag_id.as_ref()),
+        "action": details.action(),
+    })
+}
+
+fn delivery() -> Value {
+    let metric = METRICS.delivery_seconds.metric();
+    let histogram = metric.get_histogram();
+    let buckets = histogram.get_bucket().iter();
+    let buckets: Vec<_> =
+        buckets.map(|bucket| (bucket.upper_bound(), bucket.cumulative_count())).collect();
+    json!({ "count": histogram.get_sample_count(), "sum": histogram.get_sample_sum(), "buckets": buckets })
+}

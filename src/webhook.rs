@@ -1,0 +1,153 @@
+//! Signed deliveries of each change to other servers, in FeatureSignals' format.
+//!
+//! Each webhook has a backlog of its own in the store, so a dead endpoint delays only itself.
+
+use std::{collections::BTreeSet, fmt::Write, time::Duration};
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use http::{HeaderValue, Method, Request, header};
+use ring::hmac;
+use serde_json::json;
+use tokio::sync::mpsc;
+use tracing::{info, warn};
+
+use crate::{
+    change::{EnvironmentKey, Stored, Time},
+    client::{self, Client, Trust, Url},
+    store::Parcel,
+    telemetry::{METRICS, WebhookMetrics},
+};
+
+const TRIES: u32 = 3;
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const MOST_IN_FLIGHT: usize = 16;
+/// An answer is read only so that its connection can be used again.
+const MAX_ANSWER_BYTES: usize = 64 << 10;
+
+/// A `[[webhooks]]` table of the config file. It has no `Debug`, so it can't be logged.
+#[derive(Clone, PartialEq)]
+pub struct Webhook {
+    pub name: String,
+    pub url: Url,
+    pub secret: Option<String>,
+    pub environments: Option<BTreeSet<EnvironmentKey>>,
+    /// In lower case.
+    pub actions: Option<BTreeSet<String>>,
+    /// For each try.
+    pub timeout: Duration,
+    pub trust: Trust,
+}
+
+impl Webhook {
+    pub async fn run(self, mut backlog: mpsc::Receiver<Parcel>) {
+        let (client, metrics) = (Client::new(&self.trust), METRICS.webhook(&self.name));
+        let parcels = stream::poll_fn(|cx| {
+            let parcel = backlog.poll_recv(cx);
+            metrics.waiting.set(backlog.len() as i64);
+            parcel
+        });
+        let deliveries = parcels.map(async |Parcel { key, stored, claim }| {
+            let outcome = match self.wants(&key, &stored) {
+                true => Some(self.deliver(&client, &key, &stored, &metrics).await),
+                false => None,
+            };
+            claim.settle();
+            (stored.position, outcome)
+        });
+        let mut outcomes = std::pin::pin!(deliveries.buffer_unordered(MOST_IN_FLIGHT));
+        let mut failing = false;
+        while let Some((id, outcome)) = outcomes.next().await {
+            match outcome {
+                Some(Ok(())) => {
+                    metrics.delivered.inc();
+                    if std::mem::take(&mut failing) {
+                        info!(webhook = self.name, "the webhook takes changes again");
+                    }
+                }
+                Some(Err(cause)) => {
+                    metrics.failed.inc();
+                    failing = true;
+                    warn!(webhook = self.name, %id, cause, "giving up on a webhook delivery");
+                }
+                None => {}
+            }
+        }
+    }
+
+    fn wants(&self, key: &EnvironmentKey, stored: &Stored) -> bool {
+        let action = stored.change.details.action().to_lowercase();
+        self.environments.as_ref().is_none_or(|wanted| wanted.contains(key))
+            && self.actions.as_ref().is_none_or(|wanted| wanted.contains(&action))
+    }
+
+    async fn deliver(
+        &self,
+        client: &Client,
+        key: &EnvironmentKey,
+        stored: &Stored,
+        metrics: &WebhookMetrics,
+    ) -> Result<(), String> {
+        let mut tries = 1;
+        loop {
+            let (cause, is_final) = match client.open(self.request(key, stored), self.timeout).await
+            {
+                Ok(answer) => {
+                    let status = answer.status();
+                    let rest = client::read_whole(answer, MAX_ANSWER_BYTES);
+                    tokio::time::timeout(FIRST_PAUSE, rest).await.ok();
+                    if status.is_success() {
+                        return Ok(());
+                    }
+                    (
+                        format!("it answered {status}"),
+                        status.is_client_error() && client::is_final(status),
+                    )
+                }
+                Err(cause) => (cause.to_string(), false),
+            };
+            if is_final || tries == TRIES {
+                return Err(cause);
+            }
+            metrics.retried.inc();
+            tokio::time::sleep(FIRST_PAUSE * 2_u32.pow(tries - 1)).await;
+            tries += 1;
+        }
+    }
+
+    fn request(&self, key: &EnvironmentKey, stored: &Stored) -> Request<Bytes> {
+        let details = &stored.change.details;
+        let id = stored.position.to_string();
+        let body = json!({
+            "id": id,
+            "type": format!("flag.{}", details.action()),
+            "env_id": key.as_str(),
+            "flag_id": details.flag_id_or_key(),
+            "action": details.action(),
+            "org_id": details.org_id.as_deref().unwrap_or_default(),
+            "sent_at": Time::now().iso().to_string(),
+        })
+        .to_string();
+        let signature = self.secret.as_ref().map(|secret| sign(secret, &body));
+
+        let mut request = self.url.request(Method::POST, body);
+        let headers = request.headers_mut();
+        headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        for (name, value) in
+            [("x-flagcast-delivery", Some(id)), ("x-featuresignals-signature", signature)]
+        {
+            if let Some(value) = value.and_then(|value| value.try_into().ok()) {
+                headers.insert(name, value);
+            }
+        }
+        request
+    }
+}
+
+fn sign(secret: &str, body: &str) -> String {
+    let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()), body.as_bytes());
+    tag.as_ref().iter().fold("sha256=".to_owned(), |mut text, byte| {
+        write!(text, "{byte:02x}").ok();
+        text
+    })
+}

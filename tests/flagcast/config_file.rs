@@ -1,0 +1,80 @@
+//! Reading the config file.
+
+use std::fs;
+
+use crate::support::{Node, process::repository};
+
+#[tokio::test]
+async fn a_bad_file_stops_the_start_with_its_line_and_cause_and_no_secret() {
+    let hook = "[[webhooks]]\nname = 'a'\nurl = 'http://127.0.0.1:9'\n";
+    for (text, expected) in [
+        ("[environment.a]", "line 1: unknown key \"environment\""),
+        ("[environments.a]\nkeys = ['s3cret]", "line 2: "),
+        ("[environments.a]\nkeys = [s3cret]", "line 2: "),
+        ("[environments.a]\nkeys = [\n'',\n]", "line 3: keys: is empty"),
+        (
+            "[environments.a]\nkeys = ['sha256:s3cret']",
+            "line 2: keys: sha256: must be followed by 64",
+        ),
+        ("[environments.a]\nkeys = ['env:UNSET']", "line 2: keys: the variable UNSET is not set"),
+        (
+            "[environments.a]\nkeys = ['s3cret']\n[environments.b]\nkeys = ['s3cret']",
+            "line 4: keys: this key belongs to another",
+        ),
+        ("[environments.a]\nprivate = 'perhaps'", "line 2: private: "),
+        (
+            "[environments.a]\nevaluator = { kind = 'flagsmith', url = 'a' }",
+            "line 2: key is required",
+        ),
+        (
+            "\n[[sources]]\nkind = 'kafka'",
+            "line 3: kind: \"kafka\" is unknown; use postgres or relay",
+        ),
+        (
+            "[[sources]]\nkind = 'postgres'\nurl = 'mysql://u:s3cret@h'",
+            "line 3: url: expected a URL",
+        ),
+        ("[[sources]]\nkind = 'relay'\nurl = 'a'", "line 1: environments is required"),
+        ("[[webhooks]]\nname = 'a'\nurl = 'http://u:s3cret@h'", "line 3: url: "),
+        (&format!("{hook}actions = []"), "line 4: actions: is empty"),
+        (&format!("{hook}{hook}"), "line 5: name: another webhook has this name"),
+        (&format!("a = {}", "[".repeat(100_000)), "line 1: "),
+    ] {
+        let (code, log) = Node::embedded().config(text).refusal().await;
+        assert!(
+            code == Some(2) && log.contains(expected) && !log.contains("s3cret"),
+            "{expected}: {log}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_file_saved_on_windows_reads_the_same() {
+    let text = "\u{feff}[environments.a]\r\nkeys = ['clé']\r\n";
+    for bytes in [text.into(), text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>()] {
+        let setup = Node::embedded().config("");
+        fs::write(setup.dir.path().join("flagcast.toml"), bytes).unwrap();
+        setup.start().await.stream("/v1/stream/a?token=cl%C3%A9").await;
+    }
+}
+
+/// A file is read whole before anything connects, so a bad setting elsewhere ends it in time.
+#[tokio::test]
+async fn every_example_in_the_docs_is_accepted() {
+    let pages = fs::read_dir(repository("docs")).unwrap().map(|page| page.unwrap().path());
+    let text: String = pages.filter_map(|page| fs::read_to_string(page).ok()).collect();
+    let examples: Vec<_> =
+        text.split("```toml\n").skip(1).map(|rest| rest.split("```").next().unwrap()).collect();
+    assert!(examples.len() >= 5);
+    for example in examples {
+        let names = example.split("\"env:").skip(1).map(|rest| rest.split('"').next().unwrap());
+        let setup = names.fold(Node::embedded().config(example), |setup, name| {
+            setup.set(name, "postgres://h/d")
+        });
+        let (_, log) = setup.set("FLAGCAST_DELIVERY", "none").refusal().await;
+        assert!(
+            log.contains("FLAGCAST_DELIVERY") && !log.contains("FLAGCAST_CONFIG"),
+            "{example}\n{log}"
+        );
+    }
+}

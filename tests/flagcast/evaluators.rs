@@ -1,0 +1,217 @@
+//! Where the values come from: Flagsmith's document, or an OFREP server.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::SeqCst},
+};
+
+use futures_util::future::join_all;
+use serde_json::{Value, json};
+
+use crate::{
+    support::{
+        Backend, FlagApi, Node, PATIENCE, Socket,
+        documents::{document, feature},
+        flag_api::{DOCUMENT, EVALUATE, answer},
+        process::{Process, repository, tool},
+    },
+    values::{config, set_banner, with_banner},
+};
+
+/// `ORACLE_SEED` and `ORACLE_DOCUMENTS` make another or a longer run.
+#[tokio::test]
+async fn results_equal_those_of_flagsmiths_python_sdk() {
+    let (node, api) = with_banner(Backend::Embedded, |node| node).await;
+    let file = node.setup.dir.path().join("cases.json");
+    let mut oracle =
+        Process::spawn(tool("python").arg(repository("tests/sdk/flagsmith_oracle.py")).arg(&file));
+    assert_eq!(oracle.exit_code(30 * PATIENCE).await, Some(0));
+    let cases: Vec<Value> = serde_json::from_slice(&std::fs::read(file).unwrap()).unwrap();
+
+    let mut watcher = Socket::subscribed(&node, "key", json!({})).await;
+    let mut compared = 0;
+    for (revision, case) in cases.iter().enumerate() {
+        api.serve(DOCUMENT, case["document"].clone(), &[]);
+        node.publish("env", 1).await;
+        watcher.until_config("revision", revision).await;
+        let mut socket = Socket::flags(&node, "key").await;
+        for probe in case["probes"].as_array().unwrap() {
+            socket.send(json!({ "type": "update-context", "context": probe["context"] })).await;
+            let snapshot = socket.expect("snapshot").await;
+            assert_eq!(snapshot, probe["snapshot"], "{}\n{}", probe["context"], case["document"]);
+            socket.catch_up().await;
+            compared += snapshot["flags"].as_object().unwrap().len();
+        }
+    }
+    println!("{compared} flags of {} documents are equal", cases.len());
+    assert!(compared > 20_000);
+}
+
+#[tokio::test]
+async fn a_hidden_flag_is_deleted_and_a_server_only_one_is_never_named() {
+    let (node, api) = with_banner(Backend::Embedded, |node| node).await;
+    let features = [
+        feature("on", true, json!(1)),
+        feature("off", false, json!(2)),
+        feature("secret", true, json!(3)),
+    ];
+    let mut document = document(1, &features, &[]);
+    document["project"]["server_key_only_feature_ids"] = json!(["secret".len()]);
+    document["project"]["hide_disabled_flags"] = true.into();
+    api.serve(DOCUMENT, document.clone(), &[]);
+
+    let mut socket = Socket::subscribed(&node, "key", json!({ "user_id": "u" })).await;
+    assert_eq!(socket.held, json!({ "flags": { "on": true }, "configs": { "on": 1 } }));
+    let deleted = ["flag", "config"]
+        .map(|kind| json!({ "type": kind, "kind": kind, "key": "off", "deleted": true }));
+    assert_eq!(socket.expect("diff").await["changes"], json!(deleted));
+
+    // The environment's word comes before the project's.
+    document["hide_disabled_flags"] = false.into();
+    api.serve(DOCUMENT, document, &[]);
+    node.publish("env", 1).await;
+    assert!(!socket.expect("diff").await.to_string().contains("secret"));
+    assert_eq!(socket.held["flags"], json!({ "on": true, "off": false }));
+}
+
+#[tokio::test]
+async fn later_pages_add_identity_overrides() {
+    let (node, api) = with_banner(Backend::Embedded, |node| node).await;
+    api.on(DOCUMENT, |seen| {
+        let own = json!({ "identifier": "vip", "identity_features": [feature("banner", true, json!("own"))] });
+        let link = format!("<{DOCUMENT}?page_id=a%2Cb>; rel=\"next\"");
+        Some(match seen.uri.query() {
+            Some("page_id=a%2Cb") => answer(200, &json!({ "identity_overrides": [own] }), &[]),
+            _ => answer(200, &document(1, &[feature("banner", true, json!("old"))], &[]), &[("link", &link)]),
+        })
+    });
+    assert_eq!(
+        Socket::subscribed(&node, "key", json!({ "user_id": "vip" })).await.held["configs"]["banner"],
+        "own"
+    );
+}
+
+#[tokio::test]
+async fn a_document_older_than_the_change_is_used_and_fetched_again() {
+    let (node, api) = with_banner(Backend::Embedded, |node| node).await;
+    let mut socket = Socket::subscribed(&node, "key", json!({})).await;
+    set_banner(&api, 2, "cached");
+    node.publish("env", 3).await;
+    socket.until_config("banner", "cached").await;
+    set_banner(&api, 3, "new");
+    socket.until_config("banner", "new").await;
+}
+
+#[tokio::test]
+async fn a_periodic_fetch_heals_a_change_that_nobody_announced() {
+    let api = FlagApi::start().await;
+    set_banner(&api, 1, "old");
+    let node = Node::embedded()
+        .config(&config(&api, "flagsmith").replace(" }", ", refresh = '1s' }"))
+        .start()
+        .await;
+    let mut socket = Socket::subscribed(&node, "key", json!({})).await;
+    set_banner(&api, 1, "new");
+    socket.until_config("banner", "new").await;
+}
+
+#[tokio::test]
+async fn the_first_client_after_a_quiet_time_gets_no_old_values() {
+    let (node, api) = with_banner(Backend::Embedded, |node| node).await;
+    drop(Socket::subscribed(&node, "key", json!({})).await);
+    node.until_metric("environments", 0).await;
+    set_banner(&api, 2, "new");
+    node.publish("env", 2).await;
+    assert_eq!(Socket::subscribed(&node, "key", json!({})).await.held["configs"]["banner"], "new");
+}
+
+#[tokio::test]
+async fn with_nothing_to_serve_a_subscribe_gets_an_error_and_later_its_snapshot() {
+    let broken = [
+        Some(answer(401, &Value::Null, &[])),
+        Some(answer(200, &json!({ "api_key": 5 }), &[])),
+        None,
+    ];
+    join_all(broken.map(async |response| {
+        let (node, api) = with_banner(Backend::Embedded, |node| node).await;
+        api.on(DOCUMENT, move |_| response.clone());
+        let mut socket = Socket::flags(&node, "key").await;
+        socket.send(json!({ "type": "subscribe" })).await;
+        assert_eq!(socket.expect("error").await["code"], "flag_api_unavailable");
+        socket.ping().await;
+        set_banner(&api, 1, "new");
+        assert_eq!(socket.expect("snapshot").await["configs"]["banner"], "new");
+        assert!(
+            node.process.log().contains("the flag API fails")
+                && !node.process.log().contains("s3cret")
+        );
+    }))
+    .await;
+}
+
+#[tokio::test]
+async fn an_ofrep_server_is_asked_once_for_each_distinct_context() {
+    let (api, limit) = (FlagApi::start().await, Arc::new(AtomicU64::new(1)));
+    let shared = Arc::clone(&limit);
+    api.on(EVALUATE, move |seen| {
+        let (context, limit) = (&seen.json()["context"], shared.load(SeqCst));
+        let flags = json!([
+            { "key": "who", "value": context["targetingKey"] },
+            { "key": "pro", "value": context["plan"] == "pro" },
+            { "key": "limits", "value": { "rpm": limit } },
+            { "key": "broken", "errorCode": "PARSE_ERROR" },
+            { "key": "unset", "reason": "DISABLED" },
+        ]);
+        Some(answer(if limit == 0 { 500 } else { 200 }, &json!({ "flags": flags }), &[]))
+    });
+    let node = Node::embedded().config(&config(&api, "ofrep")).start().await;
+    let contexts = [
+        json!({}),
+        json!({ "user_id": "a", "plan": "pro" }),
+        json!({ "custom": { "plan": "pro" }, "user_id": "a" }),
+    ];
+    let subscribing = contexts
+        .iter()
+        .cycle()
+        .take(30)
+        .map(|context| Socket::subscribed(&node, "key", context.clone()));
+    let mut sockets = join_all(subscribing).await;
+    assert_eq!(
+        sockets[0].held,
+        json!({ "flags": { "pro": false }, "configs": { "who": "anonymous", "limits": { "rpm": 1 } } })
+    );
+    assert_eq!(
+        (&sockets[2].held["flags"]["pro"], &sockets[2].held["configs"]["who"]),
+        (&json!(true), &json!("a"))
+    );
+
+    let before = api.requests(EVALUATE).len();
+    limit.store(2, SeqCst);
+    node.publish("env", 1).await;
+    join_all(sockets.iter_mut().map(|socket| socket.until_config("limits", json!({ "rpm": 2 }))))
+        .await;
+    assert_eq!(api.requests(EVALUATE).len() - before, 2);
+
+    limit.store(0, SeqCst);
+    node.publish("env", 2).await;
+    node.until_metric("evaluators_down", 1).await;
+    sockets[0].ping().await;
+    limit.store(3, SeqCst);
+    join_all(sockets.iter_mut().map(|socket| socket.until_config("limits", json!({ "rpm": 3 }))))
+        .await;
+}
+
+#[tokio::test]
+async fn an_ofrep_server_that_hangs_has_sixteen_requests_open_at_most() {
+    let api = FlagApi::start().await;
+    api.on(EVALUATE, |_| None);
+    let node = Node::embedded().config(&config(&api, "ofrep")).start().await;
+    join_all((0..40).map(async |user| {
+        let mut socket = Socket::flags(&node, "key").await;
+        socket.send(json!({ "type": "subscribe", "context": { "user_id": user } })).await;
+        socket.expect("error").await;
+        socket
+    }))
+    .await;
+    assert_eq!(api.requests(EVALUATE).len(), 16);
+}

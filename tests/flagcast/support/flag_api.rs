@@ -1,0 +1,170 @@
+//! A stand-in for the flag API, or for a webhook's receiver. It also serves the test pages, and
+//! hears what they report.
+
+use std::{collections::HashMap, sync::Arc, time::Instant};
+
+use bytes::Bytes;
+use http::{HeaderMap, Request, Response, Uri};
+use http_body_util::{BodyExt, Full};
+use hyper::{body::Incoming, server::conn::http1::Builder, service::service_fn};
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use serde_json::Value;
+use tempfile::TempDir;
+use tokio::net::TcpListener;
+
+use super::{
+    process::{Process, repository, tool},
+    seconds, within,
+};
+
+pub const DOCUMENT: &str = "/api/v1/environment-document/";
+pub const EVALUATE: &str = "/ofrep/v1/evaluate/flags";
+
+pub struct FlagApi {
+    port: u16,
+    state: Arc<Mutex<State>>,
+}
+
+/// `None` never answers.
+type Handler = Box<dyn FnMut(&Seen) -> Option<Response<Bytes>> + Send>;
+
+#[derive(Default)]
+struct State {
+    handlers: HashMap<String, Handler>,
+    seen: Vec<Seen>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Seen {
+    pub uri: Uri,
+    pub headers: HeaderMap,
+    pub body: Bytes,
+    pub at: Instant,
+}
+
+impl Seen {
+    pub fn json(&self) -> Value {
+        serde_json::from_slice(&self.body).unwrap()
+    }
+}
+
+pub fn answer(status: u16, json: &Value, headers: &[(&str, &str)]) -> Response<Bytes> {
+    let response = Response::builder().status(status).header("content-type", "application/json");
+    let response =
+        headers.iter().fold(response, |response, (name, value)| response.header(*name, *value));
+    response.body(json.to_string().into()).unwrap()
+}
+
+impl FlagApi {
+    pub async fn start() -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let api = Self { port: listener.local_addr().unwrap().port(), state: Arc::default() };
+        let state = Arc::clone(&api.state);
+        tokio::spawn(async move {
+            while let Ok((socket, _)) = listener.accept().await {
+                let state = Arc::clone(&state);
+                let service = service_fn(move |request| handle(Arc::clone(&state), request));
+                socket.set_nodelay(true).ok();
+                tokio::spawn(Builder::new().serve_connection(TokioIo::new(socket), service));
+            }
+        });
+        api
+    }
+
+    pub fn url(&self) -> String {
+        format!("http://127.0.0.1:{}", self.port)
+    }
+
+    /// The config file's line for an evaluator that asks here.
+    pub fn evaluator(&self, kind: &str) -> String {
+        format!("evaluator = {{ kind = '{kind}', url = '{}', key = 'ser.s3cret' }}", self.url())
+    }
+
+    pub fn on(
+        &self,
+        path: &str,
+        handler: impl FnMut(&Seen) -> Option<Response<Bytes>> + Send + 'static,
+    ) {
+        self.state.lock().handlers.insert(path.into(), Box::new(handler));
+    }
+
+    pub fn serve(&self, path: &str, json: Value, headers: &[(&str, &str)]) {
+        let response = answer(200, &json, headers);
+        self.on(path, move |_| Some(response.clone()));
+    }
+
+    pub fn refuse(&self, path: &str, status: u16) {
+        self.on(path, move |_| Some(answer(status, &Value::Null, &[])));
+    }
+
+    pub fn requests(&self, path: &str) -> Vec<Seen> {
+        self.state.lock().seen.iter().filter(|seen| seen.uri.path() == path).cloned().collect()
+    }
+
+    pub async fn until_requests(&self, path: &str, count: usize) -> Vec<Seen> {
+        let what = format!("{path} has had {count} requests");
+        within(seconds(40), &what, async || self.requests(path).len() >= count).await;
+        self.requests(path)
+    }
+
+    /// Opens a file of the repository in headless Chromium.
+    pub fn browse(&self, page: &str) -> (Process, TempDir) {
+        let profile = TempDir::new().unwrap();
+        let mut chromium = tool("chromium");
+        chromium.args([
+            "--headless",
+            "--disable-gpu",
+            "--disable-quic",
+            "--no-first-run",
+            "--disable-sync",
+        ]);
+        chromium.args([
+            "--disable-background-networking",
+            "--disable-component-update",
+            "--enable-logging=stderr",
+        ]);
+        chromium.arg("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1");
+        chromium.arg(format!("--user-data-dir={}", profile.path().display()));
+        // Chromium's sandbox refuses to run as root.
+        if std::os::unix::fs::MetadataExt::uid(&profile.path().metadata().unwrap()) == 0 {
+            chromium.arg("--no-sandbox");
+        }
+        (Process::spawn(chromium.arg(format!("{}/{page}", self.url()))), profile)
+    }
+
+    pub async fn until_reported(&self, report: &str) {
+        let is_reported =
+            async || self.requests("/report").iter().any(|seen| seen.uri.query() == Some(report));
+        within(seconds(60), &format!("the page reports {report}"), is_reported).await;
+    }
+}
+
+async fn handle(
+    state: Arc<Mutex<State>>,
+    request: Request<Incoming>,
+) -> hyper::Result<Response<Full<Bytes>>> {
+    let (head, body) = request.into_parts();
+    let body = body.collect().await?.to_bytes();
+    let response = state.lock().answer(Seen {
+        uri: head.uri,
+        headers: head.headers,
+        body,
+        at: Instant::now(),
+    });
+    let Some(response) = response else { return std::future::pending().await };
+    Ok(response.map(Full::new))
+}
+
+impl State {
+    fn answer(&mut self, seen: Seen) -> Option<Response<Bytes>> {
+        self.seen.push(seen.clone());
+        let path = seen.uri.path();
+        if let Some(handler) = self.handlers.get_mut(path) {
+            return handler(&seen);
+        }
+        let kind = if path.ends_with(".html") { "text/html" } else { "text/javascript" };
+        let file = std::fs::read(repository(&path[1..])).unwrap_or_default();
+        Response::builder().header("content-type", kind).body(file.into()).ok()
+    }
+}

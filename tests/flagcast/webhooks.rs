@@ -1,0 +1,151 @@
+//! Signed deliveries to a receiver that checks them, and fails on purpose.
+
+use futures_util::future::join_all;
+use ring::hmac;
+use serde_json::{Value, json};
+
+use crate::support::{
+    Backend, FlagApi, Nats, Node, eventually,
+    flag_api::{Seen, answer},
+};
+
+on_each!(embedded: Embedded, jetstream: PerClient; [
+    each_change_is_sent_once_signed_and_filtered,
+    only_a_failure_that_may_pass_is_tried_three_times,
+    a_delivery_outlives_the_death_of_its_node,
+]);
+
+fn hook(receiver: &FlagApi, name: &str, rest: &str) -> String {
+    format!(
+        "[[webhooks]]\nname = '{name}'\nurl = '{}/{name}?a=b'\nsecret = 'hook-s3cret'\n{rest}\n",
+        receiver.url()
+    )
+}
+
+async fn nodes(backend: Backend, count: usize, config: &str) -> (Vec<Node>, Option<Nats>) {
+    if backend == Backend::Embedded {
+        return (vec![Node::embedded().config(config).start().await], None);
+    }
+    let nats = Nats::start().await;
+    (
+        join_all((0..count).map(|_| Node::on(&nats.url(), backend).config(config).start())).await,
+        Some(nats),
+    )
+}
+
+fn verified(seen: &Seen) -> Value {
+    let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, b"hook-s3cret"), &seen.body);
+    let hex: String = tag.as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
+    assert_eq!(seen.headers["x-featuresignals-signature"], format!("sha256={hex}"));
+    assert_eq!(
+        (seen.uri.query(), &seen.json()["id"]),
+        (Some("a=b"), &json!(seen.headers["x-flagcast-delivery"].to_str().unwrap()))
+    );
+    seen.json()
+}
+
+async fn each_change_is_sent_once_signed_and_filtered(backend: Backend) {
+    let receiver = FlagApi::start().await;
+    receiver.on("/dead", |_| None);
+    let picky = hook(&receiver, "picky", "environments = ['env']\nactions = ['update']");
+    let config =
+        [hook(&receiver, "dead", "timeout = '1m'"), hook(&receiver, "all", ""), picky].concat();
+    let (nodes, _nats) = nodes(backend, 3, &config).await;
+
+    let mut ids = Vec::new();
+    for (number, node) in nodes.iter().cycle().take(40).enumerate() {
+        let (environment, action) =
+            if number % 2 == 0 { ("other", "update") } else { ("env", "DELETE") };
+        ids.push(node.announce(environment, 1, json!({ "action": action })).await);
+    }
+    let id = nodes[0]
+        .announce("env", 1, json!({ "flag_key": "da\nrk", "action": "UPDATE", "org_id": "o1" }))
+        .await;
+    ids.push(id.clone());
+
+    let mut body = verified(&receiver.until_requests("/picky", 1).await[0]);
+    assert!(body["sent_at"].take().as_str().unwrap().parse::<jiff::Timestamp>().is_ok());
+    let expected = json!({
+        "id": id, "type": "flag.UPDATE", "env_id": "env", "flag_id": "da\nrk", "action": "UPDATE", "org_id": "o1", "sent_at": null,
+    });
+    assert_eq!(body, expected);
+    let all = receiver.until_requests("/all", ids.len()).await;
+    let mut sent: Vec<_> =
+        all.iter().map(|seen| verified(seen)["id"].as_str().unwrap().to_owned()).collect();
+    sent.sort();
+    ids.sort();
+    assert_eq!((sent, receiver.requests("/picky").len()), (ids, 1));
+}
+
+async fn only_a_failure_that_may_pass_is_tried_three_times(backend: Backend) {
+    let receiver = FlagApi::start().await;
+    let cases = [
+        ("s500", 3),
+        ("s408", 3),
+        ("s429", 3),
+        ("s302", 3),
+        ("hangs", 3),
+        ("s400", 1),
+        ("s404", 1),
+    ];
+    let elsewhere = format!("{}/elsewhere", receiver.url());
+    for (name, _) in cases {
+        let status = name[1..].parse().ok();
+        let response =
+            status.map(|status| answer(status, &Value::Null, &[("location", &elsewhere)]));
+        receiver.on(&format!("/{name}"), move |_| response.clone());
+    }
+    let config = cases.map(|(name, _)| hook(&receiver, name, "timeout = '1s'")).concat();
+    let (nodes, _nats) = nodes(backend, 1, &config).await;
+    let id = nodes[0].publish("env", 1).await;
+
+    for (name, tries) in cases {
+        nodes[0]
+            .until_metric(
+                &format!("webhook_tries_total{{outcome=\"failed\",webhook=\"{name}\"}}"),
+                1,
+            )
+            .await;
+        let seen = receiver.requests(&format!("/{name}"));
+        assert!(
+            seen.len() == tries && seen.iter().all(|seen| verified(seen)["id"] == id),
+            "{name}: {seen:?}"
+        );
+    }
+    let times: Vec<_> = receiver.requests("/s500").iter().map(|seen| seen.at).collect();
+    assert!((times[1] - times[0]).as_secs() >= 1 && (times[2] - times[1]).as_secs() >= 2);
+    assert!(receiver.requests("/elsewhere").is_empty());
+    nodes[0].process.logs("it answered 404").await;
+    assert!(!nodes[0].process.log().contains("s3cret") && !nodes[0].process.log().contains("a=b"));
+}
+
+async fn a_delivery_outlives_the_death_of_its_node(backend: Backend) {
+    let receiver = FlagApi::start().await;
+    receiver.on("/audit", |_| None);
+    let (mut nodes, _nats) = nodes(backend, 1, &hook(&receiver, "audit", "")).await;
+    let id = nodes[0].publish("env", 1).await;
+    receiver.until_requests("/audit", 1).await;
+
+    receiver.serve("/audit", Value::Null, &[]);
+    nodes[0].kill_and_restart().await;
+    assert_eq!(verified(&receiver.until_requests("/audit", 2).await[1])["id"], id);
+}
+
+#[tokio::test]
+async fn a_reload_starts_a_webhook_without_the_past_and_removes_one_with_its_consumer() {
+    let receiver = FlagApi::start().await;
+    let (nodes, nats) = nodes(Backend::Shared, 1, &hook(&receiver, "old", "")).await;
+    nodes[0].publish("env", 1).await;
+    receiver.until_requests("/old", 1).await;
+
+    nodes[0].reconfigure(&hook(&receiver, "new", "")).await;
+    eventually("only the new webhook has a consumer", async || {
+        let names =
+            nats.as_ref().unwrap().api("CONSUMER.NAMES.flagcast", json!({})).await.to_string();
+        names.contains("webhook-new") && !names.contains("webhook-old")
+    })
+    .await;
+    let id = nodes[0].publish("env", 2).await;
+    assert_eq!(verified(&receiver.until_requests("/new", 1).await[0])["id"], id);
+    assert_eq!(receiver.requests("/old").len(), 1);
+}
