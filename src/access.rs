@@ -83,12 +83,17 @@ impl Access {
             || self.environments.get(environment).is_some_and(|entry| entry.name == name)
     }
 
-    /// The environment's name for operators. It is cut short wherever it may be a key.
+    /// The environment's name for operators. One that is a client key, or that is the environment's
+    /// own key and too long to be a mere word, is cut short.
     pub fn label(&self, environment: &EnvironmentKey) -> String {
-        match self.environments.get(environment).map(|entry| &entry.name) {
-            Some(name) if self.owner(&ClientKey::new(name.as_bytes())).is_some() => hint(name),
-            Some(name) => name.clone(),
-            None => text::cut(environment.as_str(), HINT_LENGTH).into_owned(),
+        let key = environment.as_str();
+        let name = self.environments.get(environment).map_or(key, |entry| &entry.name);
+        if self.owner(&ClientKey::new(name.as_bytes())).is_some() {
+            hint(name)
+        } else if name == key {
+            text::cut(key, HINT_LENGTH).into_owned()
+        } else {
+            name.to_owned()
         }
     }
 }

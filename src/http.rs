@@ -35,7 +35,7 @@ use crate::{
     hub::Hub,
     settings::{Reloading, Token},
     store::Store,
-    sync::Sources,
+    sync::Supplies,
     tail::Tail,
     tasks::Tasks,
 };
@@ -62,7 +62,7 @@ pub struct Services {
     pub store: Arc<Store>,
     pub hub: Hub,
     pub access: Reloading<Arc<Access>>,
-    pub sources: Sources,
+    pub supplies: Supplies,
     /// `None` without an admin token.
     pub tail: Option<Arc<Tail>>,
 }
@@ -73,7 +73,7 @@ pub struct Server {
     store: Arc<Store>,
     hub: Hub,
     access: Reloading<Arc<Access>>,
-    sources: Sources,
+    supplies: Supplies,
     tail: Option<Arc<Tail>>,
     capacity: Capacity,
     /// Turns at asking the store for `latest`.
@@ -88,7 +88,7 @@ pub struct Server {
 impl Server {
     pub fn start(
         config: Config,
-        Services { store, hub, access, sources, tail }: Services,
+        Services { store, hub, access, supplies, tail }: Services,
         tasks: &mut Tasks,
     ) -> Result<Arc<Self>, String> {
         let capacity = Capacity::measure(config.max_streams);
@@ -100,7 +100,7 @@ impl Server {
             store,
             hub,
             access,
-            sources,
+            supplies,
             tail,
             capacity,
             polls: Semaphore::new(latest::MOST_IN_FLIGHT),

@@ -15,6 +15,7 @@ pub use relay::Relay;
 use crate::{
     access::Access,
     change::{Change, EnvironmentKey, Stored, Time},
+    hub::Hub,
     settings::Reloading,
     store::{IfNoNewer, Store, StoreError},
     telemetry::METRICS,
@@ -39,11 +40,19 @@ pub enum Source {
     Relay(Box<Relay>),
 }
 
+/// What a source needs of the node that it runs on.
+#[derive(Clone)]
+pub struct Node {
+    pub store: Arc<Store>,
+    pub hub: Hub,
+    pub access: Reloading<Arc<Access>>,
+}
+
 impl Source {
-    pub async fn run(self, store: Arc<Store>, access: Reloading<Arc<Access>>) {
+    pub async fn run(self, node: Node) {
         match self {
-            Self::Postgres(postgres) => postgres.run(&store, &access).await,
-            Self::Relay(relay) => relay.run(&store).await,
+            Self::Postgres(postgres) => postgres.run(&node).await,
+            Self::Relay(relay) => relay.run(&node.store).await,
         }
     }
 }

@@ -1,27 +1,27 @@
 //! Evaluated flags for WebSocket clients.
 //!
-//! Each environment has one [`source`], which asks the flag API once for each change and publishes
-//! an edition of the rules. Each client has a [`Follower`], which evaluates every edition for that
+//! Each environment has one [`supply`], which asks the flag API once for each change and publishes
+//! an edition of the rules. Each client has a [`Tracker`], which evaluates every edition for that
 //! client's context.
 
 mod context;
 mod flag_api;
 mod flagsmith;
-mod follower;
 mod held;
 mod ofrep;
 mod schedule;
-mod source;
+mod supply;
+mod tracker;
 mod values;
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 pub use context::Context;
-pub use follower::{Follower, Fresh, Trouble};
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use http::HeaderMap;
 use parking_lot::Mutex;
-use source::Source;
+use supply::Supply;
+pub use tracker::{Fresh, Tracker};
 pub use values::Values;
 
 use crate::{
@@ -52,16 +52,27 @@ pub enum EvaluatorKind {
     Ofrep,
 }
 
-/// Only a client key leads here, so the config file bounds how many there are.
-pub struct Sources {
-    known: Mutex<HashMap<EnvironmentKey, Arc<Source>>>,
-    unstarted: Mailbox<Arc<Source>>,
+type Evaluated = Result<Arc<Values>, Trouble>;
+
+/// Why a client gets no values.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Trouble {
+    NoEvaluator,
+    FlagApiFailed,
+    /// The flag API works, but not for this context.
+    ContextRefused,
 }
 
-impl Sources {
+/// Only a client key leads here, so the config file bounds how many there are.
+pub struct Supplies {
+    known: Mutex<HashMap<EnvironmentKey, Arc<Supply>>>,
+    unstarted: Mailbox<Arc<Supply>>,
+}
+
+impl Supplies {
     pub fn start(evaluators: Reloading<Arc<Evaluators>>, tasks: &mut Tasks) -> Self {
-        let unstarted = Mailbox::<Arc<Source>>::default();
-        let sources = Self { known: Mutex::default(), unstarted: unstarted.clone() };
+        let unstarted = Mailbox::<Arc<Supply>>::default();
+        let supplies = Self { known: Mutex::default(), unstarted: unstarted.clone() };
         tasks.spawn(async move {
             let mut running = FuturesUnordered::new();
             loop {
@@ -73,16 +84,16 @@ impl Sources {
                 }
             }
         });
-        sources
+        supplies
     }
 
-    pub fn follow(&self, key: &EnvironmentKey) -> Follower {
+    pub fn track(&self, key: &EnvironmentKey) -> Tracker {
         let mut known = self.known.lock();
-        let source = known.entry(key.clone()).or_insert_with(|| {
-            let source = Arc::new(Source::new(key.clone()));
-            self.unstarted.post(Arc::clone(&source));
-            source
+        let supply = known.entry(key.clone()).or_insert_with(|| {
+            let supply = Arc::new(Supply::new(key.clone()));
+            self.unstarted.post(Arc::clone(&supply));
+            supply
         });
-        Follower::new(Arc::clone(source))
+        Tracker::new(Arc::clone(supply))
     }
 }

@@ -14,10 +14,10 @@ use std::{
     },
 };
 
-pub use event::{Eval, MAX_BATCH_BYTES, read_batch};
+pub use event::{Eval, MAX_BATCH_BYTES, Posted, read_batch};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, broadcast, mpsc, watch};
-pub use viewer::{Request, Viewer};
+pub use viewer::Viewer;
 
 use crate::{
     access::Access, budget::Budget, hub::Hub, settings::Reloading, store::Store, tasks::Tasks,
@@ -88,9 +88,9 @@ impl Tail {
         }
     }
 
-    pub fn posted(&self, events: Vec<Eval>) {
+    pub fn posted(&self, events: Vec<Posted>, access: &Access) {
         let allowed = allow(&self.posted_budget, events.len());
-        self.spread(events.into_iter().take(allowed));
+        self.spread(events.into_iter().take(allowed).map(|event| event.into_eval(access)));
     }
 
     fn spread(&self, events: impl Iterator<Item = Eval>) {

@@ -10,6 +10,7 @@ use crate::{
         Backend, Nats, Node,
         certificates::Certificates,
         client::Client,
+        node::Setup,
         process::{Process, free_port, until_listening},
         proxy::Proxy,
         seconds, within,
@@ -42,11 +43,13 @@ impl Kind {
     }
 }
 
-/// The floor ignores both, and Nchan has no cluster.
+/// The floor ignores them all, and Nchan has no cluster.
 #[derive(Clone, Copy, Default)]
 pub struct Options {
     pub tls: bool,
     pub cluster: bool,
+    /// flagcast's config file.
+    pub config: Option<&'static str>,
 }
 
 pub struct Contender {
@@ -68,8 +71,8 @@ impl Contender {
     pub async fn start(kind: Kind, options: Options) -> Self {
         let certificates = options.tls.then(|| Arc::new(Certificates::new()));
         let (client, server) = match kind {
-            Kind::Shared => flagcast(Backend::Shared, options.cluster, certificates).await,
-            Kind::PerClient => flagcast(Backend::PerClient, options.cluster, certificates).await,
+            Kind::Shared => flagcast(Backend::Shared, options, certificates).await,
+            Kind::PerClient => flagcast(Backend::PerClient, options, certificates).await,
             Kind::Nchan => nchan(certificates).await,
             Kind::FloorOnOneThread => floor(1).await,
             Kind::FloorOnEachCore => floor(usage::cores()).await,
@@ -125,11 +128,12 @@ impl Contender {
 
 async fn flagcast(
     backend: Backend,
-    cluster: bool,
+    options: Options,
     certificates: Option<Arc<Certificates>>,
 ) -> (Client, Server) {
-    let nats = if cluster { Nats::cluster().await } else { Nats::start().await };
+    let nats = if options.cluster { Nats::cluster().await } else { Nats::start().await };
     let setup = Node::on(&nats.url(), backend).set("FLAGCAST_MAX_STREAMS", "2000000");
+    let setup = options.config.into_iter().fold(setup, Setup::config);
     let node = certificates
         .iter()
         .fold(setup, |setup, certificates| setup.tls(certificates))

@@ -14,7 +14,11 @@ const PATIENCE: Duration = Duration::from_secs(60);
 #[derive(Clone, Copy)]
 pub enum Protocol {
     Http1,
-    Http2 { streams_each: usize },
+    Http2 {
+        streams_each: usize,
+    },
+    /// Its `key` is the client's context. It counts as admitted once it has a snapshot.
+    WebSocket,
 }
 
 pub struct Crowd {

@@ -20,11 +20,21 @@ mod tests {
     pub mod support;
 }
 
-use scenarios::{bursts, churn, growth, idling, publishing, scale, table};
+use scenarios::{bursts, churn, growth, idling, publishing, scale, table, values};
 use tests::support;
 
-const SCENARIOS: [&str; 9] =
-    ["table", "tls", "cluster", "scale", "growth", "publishing", "bursts", "idling", "churn"];
+const SCENARIOS: [&str; 10] = [
+    "table",
+    "tls",
+    "cluster",
+    "scale",
+    "growth",
+    "publishing",
+    "bursts",
+    "values",
+    "idling",
+    "churn",
+];
 
 #[derive(Clone, Copy)]
 pub struct Size {
@@ -78,6 +88,7 @@ async fn main() {
             "growth" => growth::run(size).await,
             "publishing" => publishing::run(size).await,
             "bursts" => bursts::run(size).await,
+            "values" => values::run(size).await,
             "idling" => idling::run(size).await,
             "churn" => churn::run(size).await,
             _ => panic!("no scenario {scenario}; choose all, or from {SCENARIOS:?}"),

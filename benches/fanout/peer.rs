@@ -50,6 +50,7 @@ impl Peer {
                 );
                 (request.into(), 1)
             }
+            Protocol::WebSocket => (websocket_requests(key), 1),
             Protocol::Http2 { streams_each } => (http2_requests(key, streams_each), streams_each),
         };
         let mut tls = tls.map(|config| {
@@ -92,7 +93,14 @@ impl Peer {
                 outcome => outcome.unwrap(),
             };
             match self.protocol {
-                Protocol::Http1 => self.take_text(&buffer[..length], mark, progress),
+                Protocol::WebSocket if !self.is_admitted => {
+                    self.is_admitted =
+                        memchr::memmem::find(&buffer[..length], b"snapshot").is_some();
+                    progress.admitted += usize::from(self.is_admitted);
+                }
+                Protocol::Http1 | Protocol::WebSocket => {
+                    self.take_text(&buffer[..length], mark, progress)
+                }
                 Protocol::Http2 { .. } => {
                     self.take_frames(&buffer[..kept + length], mark, progress)
                 }
@@ -158,6 +166,17 @@ impl Peer {
     fn note_event(&mut self, stream: usize, progress: &mut Progress) {
         progress.reached += usize::from(!std::mem::replace(&mut self.has_event[stream], true));
     }
+}
+
+/// The handshake, and a `subscribe` in one short text frame whose mask is all zeros.
+fn websocket_requests(context: &str) -> Vec<u8> {
+    let handshake = "GET /stream/flags?token=key HTTP/1.1\r\nHost: localhost\r\n\
+        Connection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13\r\n\
+        Sec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n";
+    let message = format!(r#"{{"type":"subscribe","context":{context}}}"#);
+    assert!(message.len() < 126);
+    [handshake.as_bytes(), &[0x81, 0x80 | message.len() as u8, 0, 0, 0, 0], message.as_bytes()]
+        .concat()
 }
 
 /// The preface, windows that never run out, and a GET for each stream.

@@ -7,3 +7,4 @@ pub mod idling;
 pub mod publishing;
 pub mod scale;
 pub mod table;
+pub mod values;

@@ -13,7 +13,7 @@ use crate::{
     ingest,
     settings::{ServeFlags, Settings},
     store::Store,
-    sync::Sources,
+    sync::Supplies,
     tail::Tail,
     tasks::Tasks,
     telemetry,
@@ -61,12 +61,13 @@ async fn serve(settings: Settings) -> Result<(), String> {
     let store = Arc::new(store);
     let access = file.part(|file| Arc::clone(&file.access));
     let hub = Hub::start(Arc::clone(&store), news, access.clone(), timing, &mut tasks);
-    let sources = Sources::start(file.part(|file| Arc::clone(&file.evaluators)), &mut tasks);
+    let supplies = Supplies::start(file.part(|file| Arc::clone(&file.evaluators)), &mut tasks);
     let tail = (http.admin_token.is_some())
         .then(|| Tail::start(&store, hub.clone(), access.clone(), &mut tasks));
     tasks.spawn(ingest::take_in(Arc::clone(&store)));
-    jobs::start(Arc::clone(&store), access.clone(), file, &mut tasks);
-    let services = Services { store: Arc::clone(&store), hub, access, sources, tail };
+    let node = ingest::Node { store: Arc::clone(&store), hub: hub.clone(), access: access.clone() };
+    jobs::start(node, file, &mut tasks);
+    let services = Services { store: Arc::clone(&store), hub, access, supplies, tail };
     let server = Server::start(http, services, &mut tasks)?;
 
     let life = async {

@@ -11,9 +11,9 @@ use super::{
     Server, body, credentials,
     reply::{self, Refusal, Reply},
     routes::{Decision, Exchange, not_found},
-    websocket::{self, Ending, Heard, Socket, Upgrade},
+    websocket::{self, Ending, Socket, Upgrade},
 };
-use crate::tail::{self, MAX_BATCH_BYTES, Request, Tail, Viewer};
+use crate::tail::{self, MAX_BATCH_BYTES, Tail, Viewer};
 
 pub fn of(server: &Server) -> Result<&Arc<Tail>, Refusal> {
     let is_off = || not_found("the tail and the console are off; set FLAGCAST_ADMIN_TOKEN");
@@ -32,33 +32,25 @@ pub fn admit_viewer(server: &Server, request: &Parts) -> Result<Decision, Refusa
 
 pub async fn serve(mut socket: Socket, mut viewer: Box<Viewer>, server: Arc<Server>) {
     let mut stopped = server.stopped.subscribe();
+    let mut step = async || {
+        tokio::select! {
+            request = socket.listen(true) => {
+                if let Some(answer) = request?.and_then(|request| viewer.obey(request)) {
+                    socket.queue(answer);
+                }
+            }
+            message = viewer.next() => socket.queue(message),
+            _ = stopped.changed() => return Err(Ending::GoingAway),
+        }
+        socket.flush().await
+    };
     let ending = loop {
-        let outcome = tokio::select! {
-            heard = socket.listen(true) => answer(&mut socket, &mut viewer, heard).await,
-            message = viewer.next() => socket.send(message).await,
-            _ = stopped.changed() => Err(Ending::GoingAway),
-        };
-        if let Err(ending) = outcome {
+        if let Err(ending) = step().await {
             break ending;
         }
     };
     drop(viewer);
     socket.close(ending, None).await;
-}
-
-async fn answer(
-    socket: &mut Socket,
-    viewer: &mut Viewer,
-    heard: Result<Heard<Request>, Ending>,
-) -> Result<(), Ending> {
-    match heard? {
-        Heard::PingDue => socket.ping().await,
-        Heard::Malformed(cause) => socket.complain("invalid_message", &cause).await,
-        Heard::Request(request) => match viewer.obey(request) {
-            Some(answer) => socket.send(answer).await,
-            None => Ok(()),
-        },
-    }
 }
 
 pub fn admit_events(server: &Server, request: &Parts) -> Result<Decision, Refusal> {
@@ -70,11 +62,11 @@ pub fn admit_events(server: &Server, request: &Parts) -> Result<Decision, Refusa
 pub async fn take_events<E>(server: &Server, body: impl Stream<Item = Result<Bytes, E>>) -> Reply {
     let taken = async {
         let body = body::collect(body, MAX_BATCH_BYTES).await.map_err(Reply::from)?;
-        let events = tail::read_batch(&body, &server.access.current()).map_err(body::invalid)?;
+        let events = tail::read_batch(&body).map_err(body::invalid)?;
         let tail = of(server)?;
         let viewers = tail.viewers();
         if viewers > 0 {
-            tail.posted(events);
+            tail.posted(events, &server.access.current());
         }
         Ok::<_, Refusal>(reply::json(StatusCode::OK, json!({ "viewers": viewers })))
     };

@@ -1,6 +1,6 @@
 //! `/stream/flags`: one client's conversation, in which it is sent the values themselves.
 
-use std::{future::pending, sync::Arc, time::Duration};
+use std::{future::pending, pin::pin, sync::Arc, time::Duration};
 
 use http::request::Parts;
 use serde_json::{Map, Value};
@@ -13,18 +13,20 @@ use super::{
     reply::Refusal,
     routes::Decision,
     subscribe,
-    websocket::{self, Ending, Heard, Socket, Upgrade},
+    websocket::{self, Ending, Socket, Upgrade},
 };
 use crate::{
     dialect::edgeflags::{self, Request},
     hub::{Cue, Line, Version},
-    sync::{Context, Follower, Fresh, Trouble, Values},
+    sync::{Context, Fresh, Tracker, Trouble, Values},
     tail::Eval,
     telemetry::METRICS,
 };
 
 /// The SDK waits 10 s for an answer.
 const SNAPSHOT_PATIENCE: Duration = Duration::from_secs(5);
+/// For a client that was already told that there are no values. A ping may be next in line.
+const SHORT_PATIENCE: Duration = Duration::from_millis(250);
 
 pub fn admit(server: &Server, request: &Parts) -> Result<Decision, Refusal> {
     let caller = credentials::client(server, request)?;
@@ -38,9 +40,9 @@ struct Session {
     socket: Socket,
     caller: Caller,
     line: Line,
-    follower: Follower,
+    tracker: Tracker,
     sent: Arc<Values>,
-    /// What was sent covers every change up to this.
+    /// What was queued covers every change up to this.
     covered: Version,
     owes_snapshot: bool,
     /// While a request waits for its answer, later ones are not read.
@@ -55,7 +57,7 @@ pub fn serve(
 ) -> impl Future<Output = ()> {
     let mut session = Box::new(Session {
         line: Line::open(&server.hub, caller.environment.clone(), caller.key),
-        follower: server.sources.follow(&caller.environment),
+        tracker: server.supplies.track(&caller.environment),
         server,
         socket,
         caller,
@@ -87,36 +89,47 @@ impl Session {
         };
         tokio::select! {
             biased;
-            cue = self.line.next() => match cue {
-                Cue::Change { version, greatest } => self.follower.hear_of_change(version, greatest),
-                Cue::End => return Err(Ending::GoingAway),
-                Cue::KeyRemoved => return Err(Ending::KeyRemoved),
+            cue = self.line.next() => obey(cue, &mut self.tracker)?,
+            request = self.socket.listen(self.answer_due.is_none()) => {
+                if let Some(request) = request? {
+                    self.answer(request);
+                }
+            }
+            outcome = self.tracker.next() => match outcome {
+                Ok(fresh) => self.push(fresh),
+                Err(trouble) => self.explain(trouble),
             },
-            heard = self.socket.listen(self.answer_due.is_none()) => self.answer(heard?).await?,
-            outcome = self.follower.next() => match outcome {
-                Ok(fresh) => self.push(fresh).await?,
-                Err(trouble) => self.explain(trouble).await?,
-            },
-            () = overdue => self.explain(Trouble::FlagApiFailed).await?,
+            () = overdue => self.explain(Trouble::FlagApiFailed),
         }
-        self.line.written(if self.follower.is_evaluating() { self.covered } else { Version::MAX });
+        // The hub is heard during a slow write, or its notices would pile up.
+        let mut flushing = pin!(self.socket.flush());
+        loop {
+            tokio::select! {
+                biased;
+                flushed = &mut flushing => break flushed?,
+                cue = self.line.next() => obey(cue, &mut self.tracker)?,
+            }
+        }
+        if self.tracker.is_evaluating() {
+            self.line.written(self.covered);
+        } else {
+            self.line.owes_nothing();
+        }
         Ok(())
     }
 
-    async fn answer(&mut self, heard: Heard<Request>) -> Result<(), Ending> {
-        match heard {
-            Heard::PingDue => {
-                self.socket.ping().await.inspect(|()| METRICS.heartbeats_written.inc())
+    fn answer(&mut self, request: Request) {
+        match request {
+            Request::Ping => self.socket.queue(edgeflags::PONG),
+            Request::Subscribe { env: Some(name), .. } if !self.is_own(&name) => {
+                self.socket.complain(
+                    "wrong_environment",
+                    "this client key belongs to another environment",
+                );
             }
-            Heard::Malformed(cause) => self.socket.complain("invalid_message", &cause).await,
-            Heard::Request(Request::Ping) => self.socket.send(edgeflags::PONG).await,
-            Heard::Request(Request::Subscribe { env: Some(name), .. }) if !self.is_own(&name) => {
-                let message = "this client key belongs to another environment";
-                self.socket.complain("wrong_environment", message).await
+            Request::Subscribe { context, .. } | Request::UpdateContext { context } => {
+                self.set_context(context.unwrap_or_default());
             }
-            Heard::Request(
-                Request::Subscribe { context, .. } | Request::UpdateContext { context },
-            ) => self.set_context(context.unwrap_or_default()).await,
         }
     }
 
@@ -124,47 +137,46 @@ impl Session {
         name.is_empty() || self.server.access.current().is_called(&self.caller.environment, name)
     }
 
-    async fn set_context(&mut self, fields: Map<String, Value>) -> Result<(), Ending> {
+    fn set_context(&mut self, fields: Map<String, Value>) {
+        let was_waiting = self.owes_snapshot && self.tracker.is_evaluating();
         match Context::new(fields) {
-            Ok(context) => self.follower.set_context(context),
-            Err(cause) => return self.socket.complain("invalid_message", cause).await,
+            Ok(context) => self.tracker.set_context(context),
+            Err(cause) => return self.socket.complain("invalid_message", cause),
         }
         self.owes_snapshot = true;
-        self.answer_due = Some(Instant::now() + SNAPSHOT_PATIENCE);
-        Ok(())
+        self.answer_due =
+            Some(Instant::now() + if was_waiting { SHORT_PATIENCE } else { SNAPSHOT_PATIENCE });
     }
 
-    async fn push(&mut self, fresh: Fresh) -> Result<(), Ending> {
+    fn push(&mut self, fresh: Fresh) {
         self.answer_due = None;
         let diff = if std::mem::take(&mut self.owes_snapshot) {
-            self.socket.send(edgeflags::snapshot(fresh.values.entries())).await?;
-            METRICS.events_written.inc();
-            self.follower.deletions(&fresh.values, &self.sent)
+            self.socket.queue(edgeflags::snapshot(fresh.values.entries()));
+            self.tracker.deletions(&fresh.values, &self.sent)
         } else {
             edgeflags::diff(fresh.values.changes_since(&self.sent))
         };
-        if let Some(diff) = diff {
-            self.socket.send(diff).await?;
-            METRICS.events_written.inc();
-        }
+        diff.into_iter().for_each(|diff| self.socket.queue(diff));
         self.show_in_tail(&fresh);
         (self.sent, self.covered) = (fresh.values, fresh.version);
-        Ok(())
     }
 
     /// A client that has values keeps them through an outage, and is told nothing.
-    async fn explain(&mut self, trouble: Trouble) -> Result<(), Ending> {
+    fn explain(&mut self, trouble: Trouble) {
         let (code, message) = match (trouble, self.answer_due.take()) {
             (Trouble::NoEvaluator, _) => {
                 ("no_evaluator", "the config file gives this environment no evaluator")
+            }
+            (Trouble::ContextRefused, _) => {
+                ("context_refused", "the flag API answered 400 for this context")
             }
             (Trouble::FlagApiFailed, Some(_)) => (
                 "flag_api_unavailable",
                 "the flag API gave no values; a snapshot follows when it does",
             ),
-            (Trouble::FlagApiFailed, None) => return Ok(()),
+            (Trouble::FlagApiFailed, None) => return,
         };
-        self.socket.complain(code, message).await
+        self.socket.complain(code, message);
     }
 
     fn show_in_tail(&self, fresh: &Fresh) {
@@ -186,4 +198,13 @@ impl Session {
     fn into_socket(self) -> Socket {
         self.socket
     }
+}
+
+fn obey(cue: Cue, tracker: &mut Tracker) -> Result<(), Ending> {
+    match cue {
+        Cue::Change { version, latest } => tracker.hear_of_change(version, latest),
+        Cue::End => return Err(Ending::GoingAway),
+        Cue::KeyRemoved => return Err(Ending::KeyRemoved),
+    }
+    Ok(())
 }

@@ -25,7 +25,7 @@ use super::{
     transport::Transport,
     values,
 };
-use crate::{budget::Budget, dialect::edgeflags, tail::Viewer, text};
+use crate::{budget::Budget, dialect::edgeflags, tail::Viewer, telemetry::METRICS, text};
 
 const MAX_MESSAGE_BYTES: usize = 64 << 10;
 const MESSAGES_PER_SECOND: u32 = 50;
@@ -74,19 +74,13 @@ pub fn handshake(request: &Parts) -> Result<Reply, Refusal> {
 
 pub struct Socket {
     stream: WebSocketStream<Transport>,
+    unsent: Vec<Message>,
     budget: Budget,
     write_timeout: Duration,
     heartbeat: Duration,
     ping_due: Pin<Box<Sleep>>,
     /// We asked for these, so they do not count against the rate.
     pongs_owed: u32,
-}
-
-pub enum Heard<T> {
-    Request(T),
-    /// With the cause.
-    Malformed(String),
-    PingDue,
 }
 
 /// Why a socket is over.
@@ -116,6 +110,7 @@ impl Socket {
                 Some(config),
             )
             .await,
+            unsent: Vec::new(),
             budget: Budget::new(MESSAGES_PER_SECOND, MESSAGES_IN_BURST),
             write_timeout: server.config.write_timeout,
             heartbeat: server.config.heartbeat,
@@ -124,11 +119,12 @@ impl Socket {
         }
     }
 
-    /// Unless `reads`, messages wait in the socket. Nothing is lost if the wait is cancelled.
-    pub async fn listen<T: DeserializeOwned>(&mut self, reads: bool) -> Result<Heard<T>, Ending> {
+    /// `None` if there is only something to [`flush`](Self::flush): a ping, or the error for a
+    /// malformed message. Unless `reads`, messages wait. Nothing is lost if the wait is cancelled.
+    pub async fn listen<T: DeserializeOwned>(&mut self, reads: bool) -> Result<Option<T>, Ending> {
         loop {
             let message = tokio::select! {
-                () = &mut self.ping_due => return Ok(Heard::PingDue),
+                () = &mut self.ping_due => { self.ping(); return Ok(None); }
                 message = self.stream.next(), if reads => message,
             };
             let bytes = match message {
@@ -143,32 +139,43 @@ impl Socket {
                 Some(Ok(_)) => continue,
             };
             let text = text::decode(&bytes);
-            return Ok(match serde_json::from_str(&text) {
-                Ok(request) if text.trim_start().starts_with('{') => Heard::Request(request),
-                Ok(_) => Heard::Malformed("expected a JSON object".into()),
-                Err(error) => Heard::Malformed(text::cut(&error.to_string(), 200).into()),
-            });
+            let cause = match serde_json::from_str(&text) {
+                Ok(request) if text.trim_start().starts_with('{') => return Ok(Some(request)),
+                Ok(_) => "expected a JSON object".into(),
+                Err(error) => error.to_string(),
+            };
+            self.complain("invalid_message", &text::cut(&cause, 200));
+            return Ok(None);
         }
     }
 
-    /// Returns once the operating system has taken every byte. This is the receipt.
-    pub async fn send(&mut self, text: impl Into<String>) -> Result<(), Ending> {
-        self.write(Message::text(text.into())).await
+    pub fn queue(&mut self, text: impl Into<String>) {
+        self.unsent.push(Message::text(text.into()));
     }
 
-    pub async fn complain(&mut self, code: &str, message: &str) -> Result<(), Ending> {
-        self.send(edgeflags::error(code, message)).await
+    pub fn complain(&mut self, code: &str, message: &str) {
+        self.queue(edgeflags::error(code, message));
     }
 
-    pub async fn ping(&mut self) -> Result<(), Ending> {
+    fn ping(&mut self) {
         self.ping_due.as_mut().reset(Instant::now() + self.heartbeat);
         self.pongs_owed = self.pongs_owed.saturating_add(1);
-        self.write(Message::Ping(Bytes::new())).await
+        self.unsent.push(Message::Ping(Bytes::new()));
     }
 
-    async fn write(&mut self, message: Message) -> Result<(), Ending> {
-        let sent = timeout(self.write_timeout, self.stream.send(message)).await;
-        sent.map_err(|_| Ending::Stalled)?.map_err(|_| Ending::Left)
+    /// Returns once the operating system has taken every byte that was queued. This is the receipt.
+    pub async fn flush(&mut self) -> Result<(), Ending> {
+        for message in std::mem::take(&mut self.unsent) {
+            let counter = if message.is_ping() {
+                &METRICS.heartbeats_written
+            } else {
+                &METRICS.messages_written
+            };
+            let sent = timeout(self.write_timeout, self.stream.send(message)).await;
+            sent.map_err(|_| Ending::Stalled)?.map_err(|_| Ending::Left)?;
+            counter.inc();
+        }
+        Ok(())
     }
 
     /// `ticket` is given back once the client has been told.
@@ -197,9 +204,10 @@ impl Socket {
             }
         };
         if let Some((code, message)) = fault {
-            self.complain(code, message).await?;
+            self.complain(code, message);
         }
         let reason = fault.map_or("reconnect", |(code, _)| code).into();
-        self.write(Message::Close(Some(CloseFrame { code, reason }))).await
+        self.unsent.push(Message::Close(Some(CloseFrame { code, reason })));
+        self.flush().await
     }
 }

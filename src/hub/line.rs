@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     access::KeyId,
-    change::{EnvironmentKey, Position, Time},
+    change::{EnvironmentKey, Position, Stored, Time},
     dialect::flagsmith::Habit,
     mailbox::Mailbox,
     store::{ClientId, Entry},
@@ -32,7 +32,7 @@ pub enum Cue {
     /// The client is owed values that were fetched after this.
     Change {
         version: Version,
-        greatest: Time,
+        latest: Option<Stored>,
     },
     /// It is old, or the node is leaving. Its client should reconnect.
     End,
@@ -113,6 +113,11 @@ impl Line {
         }
     }
 
+    /// For a client that has no values which a change could touch.
+    pub fn owes_nothing(&mut self) {
+        self.written(self.arrears.version());
+    }
+
     fn is_admitted(&self) -> bool {
         self.hub.0.access.current().admits(&self.key, Some(self.client_key))
     }
@@ -146,8 +151,7 @@ impl Line {
             self.owed.truncate(MOST_OWED - 1);
             self.owed.push_back(Owed { version, through, accepted_at: latest.change.accepted_at });
         }
-        let greatest = recent.latest().map(|latest| latest.greatest).unwrap_or_default();
-        Some(Cue::Change { version, greatest })
+        Some(Cue::Change { version, latest: recent.latest().cloned() })
     }
 
     fn plan_end(&mut self, outlook: &Outlook) {

@@ -2,15 +2,16 @@
 //!
 //! A notification has no id, so copies that several nodes heard could not be told from a repeat.
 //! One node listens at a time: the one that holds an advisory lock. Whoever takes the lock over
-//! can't know what was sent in between, and announces a change to every environment.
+//! can't know what was sent in between, and announces a change to every environment. It has the
+//! other nodes do so too, for environments that only they know of.
 
 mod database;
 mod listener;
 mod tls;
 
 use std::{
+    cmp::Reverse,
     collections::{BTreeSet, VecDeque},
-    sync::Arc,
     time::Duration,
 };
 
@@ -19,17 +20,17 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tracing::warn;
 
-use super::{RETRY_EVERY, body, insist};
+use super::{Node, RETRY_EVERY, body, insist};
 use crate::{
-    access::Access,
     change::{Change, EnvironmentKey, Time},
-    settings::Reloading,
     store::{IfNoNewer, Store},
     telemetry::{METRICS, Raised},
 };
 
 /// While the store is down. Past this they are dropped, and count as a gap.
 const MOST_KEPT: usize = 100_000;
+/// Anyone can make a key up, and a change announced for it stays in the store.
+const MOST_UNKNOWN_ENVIRONMENTS: usize = 1000;
 const RECONNECT_EVERY: Duration = Duration::from_secs(1);
 
 #[derive(Clone, PartialEq)]
@@ -55,13 +56,21 @@ struct Queue {
 
 enum Item {
     Change(EnvironmentKey, Change),
-    Gap,
+    Gap(Reach),
+}
+
+/// Which environments this node is to announce a gap to.
+#[derive(Clone, Copy, PartialEq)]
+enum Reach {
+    /// Those with a stream here, that neither the store nor the config file has heard of.
+    Unknown,
+    All,
 }
 
 impl Postgres {
-    pub async fn run(&self, store: &Store, access: &Reloading<Arc<Access>>) {
+    pub async fn run(&self, node: &Node) {
         let heard = Heard::default();
-        tokio::join!(self.keep_listening(store, &heard), self.pass_on(store, access, &heard));
+        tokio::join!(self.keep_listening(&node.store, &heard), self.pass_on(node, &heard));
     }
 
     async fn keep_listening(&self, store: &Store, heard: &Heard) {
@@ -78,7 +87,8 @@ impl Postgres {
         }
     }
 
-    async fn pass_on(&self, store: &Store, access: &Reloading<Arc<Access>>, heard: &Heard) {
+    async fn pass_on(&self, node: &Node, heard: &Heard) {
+        let store = &node.store;
         loop {
             let item = heard.queue.lock().items.pop_front();
             match item {
@@ -86,8 +96,8 @@ impl Postgres {
                 Some(Item::Change(key, change)) => {
                     insist(store, &key, &change, IfNoNewer::Keep).await
                 }
-                Some(Item::Gap) => {
-                    for key in self.exposed(store, &access.current()).await {
+                Some(Item::Gap(reach)) => {
+                    for key in self.exposed(node, reach).await {
                         let now = heard.queue.lock().next_time();
                         insist(store, &key, &Change::environment_wide(now, now), IfNoNewer::Keep)
                             .await;
@@ -98,16 +108,22 @@ impl Postgres {
     }
 
     /// The environments that may have missed a notification.
-    async fn exposed(&self, store: &Store, access: &Access) -> BTreeSet<EnvironmentKey> {
+    async fn exposed(&self, node: &Node, reach: Reach) -> Vec<EnvironmentKey> {
         if let Some(listed) = &self.environments {
-            return listed.clone();
+            return listed.iter().filter(|_| reach == Reach::All).cloned().collect();
         }
-        loop {
-            match store.environments().await {
-                Ok(stored) => return access.environments().cloned().chain(stored).collect(),
+        let mut watched = node.hub.census().await.clients;
+        let mut known = loop {
+            match node.store.environments().await {
+                Ok(stored) => break BTreeSet::from_iter(stored),
                 Err(_) => tokio::time::sleep(RETRY_EVERY).await,
             }
-        }
+        };
+        known.extend(node.access.current().environments().cloned());
+        watched.retain(|(key, _)| !known.contains(key));
+        watched.sort_unstable_by_key(|(_, clients)| Reverse(*clients));
+        let unknown = watched.into_iter().take(MOST_UNKNOWN_ENVIRONMENTS).map(|(key, _)| key);
+        known.into_iter().filter(|_| reach == Reach::All).chain(unknown).collect()
     }
 }
 
@@ -126,7 +142,7 @@ impl Heard {
             return;
         }
         if queue.items.len() >= MOST_KEPT {
-            queue.items = [Item::Gap].into();
+            queue.items = [Item::Gap(Reach::All)].into();
         }
         let change =
             change.map_err(complain).unwrap_or_else(|()| Change::environment_wide(now, now));
@@ -134,10 +150,10 @@ impl Heard {
         self.arrived.notify_one();
     }
 
-    fn gap(&self) {
+    fn gap(&self, reach: Reach) {
         let items = &mut self.queue.lock().items;
-        if !matches!(items.back(), Some(Item::Gap)) {
-            items.push_back(Item::Gap);
+        if !matches!(items.back(), Some(Item::Gap(last)) if [reach, Reach::All].contains(last)) {
+            items.push_back(Item::Gap(reach));
         }
         self.arrived.notify_one();
     }

@@ -103,7 +103,10 @@ impl Upstream<'_> {
                     self.hear(&String::from_utf8_lossy(answer.body()));
                     down = None;
                 }
-                Ok(answer) if answer.status() == StatusCode::NOT_FOUND => down = None,
+                // Any other 404 is from an upstream that can't be polled.
+                Ok(answer) if String::from_utf8_lossy(answer.body()).contains(r#""no_change""#) => {
+                    down = None
+                }
                 _ => down = down.or_else(|| Some(Raised::new(&METRICS.relays_down))),
             }
             tokio::time::sleep(POLL_EVERY).await;

@@ -16,6 +16,7 @@ mod inbox;
 mod ledger;
 mod pace;
 mod publish;
+mod queue;
 mod stream;
 mod subjects;
 mod supervisor;

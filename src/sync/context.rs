@@ -4,10 +4,14 @@ use std::fmt::Write;
 
 use serde_json::{Map, Value};
 
+const MOST_FIELDS: usize = 256;
+
 pub struct Context {
     pub user_id: Option<String>,
     /// Sorted by name, with those from `custom` among them.
-    fields: Box<[(String, Value)]>,
+    scalars: Box<[(String, Value)]>,
+    /// Lists and objects, as JSON. Parsed, they can take a hundred times the room.
+    nested: Box<[(String, String)]>,
 }
 
 impl Context {
@@ -22,23 +26,30 @@ impl Context {
             Some(Value::Object(custom)) => fields.extend(custom),
             other => fields.extend(other.map(|value| ("custom".to_owned(), value))),
         }
+        if fields.len() > MOST_FIELDS {
+            return Err("a context may have 256 fields, with those in custom");
+        }
         fields.sort_keys();
-        Ok(Self { user_id, fields: fields.into_iter().collect() })
+        let (nested, scalars): (Vec<_>, Vec<_>) =
+            fields.into_iter().partition(|(_, value)| value.is_array() || value.is_object());
+        let nested = nested.into_iter().map(|(name, value)| (name, value.to_string())).collect();
+        Ok(Self { user_id, scalars: scalars.into(), nested })
     }
 
-    pub fn field(&self, name: &str) -> Option<&Value> {
-        let index = self.fields.binary_search_by(|(field, _)| field.as_str().cmp(name)).ok()?;
-        Some(&self.fields[index].1)
+    pub fn scalar(&self, name: &str) -> Option<&Value> {
+        let index = self.scalars.binary_search_by(|(field, _)| field.as_str().cmp(name)).ok()?;
+        Some(&self.scalars[index].1)
     }
 
-    pub fn fields(&self) -> impl Iterator<Item = (String, Value)> {
-        self.fields.iter().cloned()
+    pub fn fields(&self) -> Map<String, Value> {
+        let parse = |(name, json): &(String, String)| Some((name.clone(), json.parse().ok()?));
+        self.scalars.iter().cloned().chain(self.nested.iter().filter_map(parse)).collect()
     }
 
     /// `user=u_42 plan=premium`
     pub fn summary(&self) -> String {
         let mut summary = format!("user={}", self.user_id.as_deref().unwrap_or("anonymous"));
-        for (name, value) in &self.fields {
+        for (name, value) in &self.scalars {
             match value {
                 Value::String(text) => write!(summary, " {name}={text}").ok(),
                 Value::Bool(_) | Value::Number(_) => write!(summary, " {name}={value}").ok(),

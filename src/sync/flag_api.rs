@@ -50,7 +50,7 @@ impl FlagApi {
         for name in [header::ACCEPT, header::CONTENT_TYPE] {
             request.headers_mut().insert(name, HeaderValue::from_static("application/json"));
         }
-        METRICS.flag_api_requests.inc();
+        METRICS.evaluator_requests.inc();
         self.client.fetch(request, most_bytes, PATIENCE).await.map_err(|error| error.to_string())
     }
 
@@ -61,7 +61,7 @@ impl FlagApi {
             Ok(_) if down.take().is_some() => info!(flag_api, "the flag API answers again"),
             Err(cause) if down.is_none() => {
                 warn!(flag_api, cause, "the flag API fails; clients keep their last values");
-                *down = Some(Raised::new(&METRICS.flag_apis_down));
+                *down = Some(Raised::new(&METRICS.evaluators_down));
             }
             _ => {}
         }

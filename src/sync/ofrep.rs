@@ -8,15 +8,15 @@ use std::{
 use http::StatusCode;
 use parking_lot::Mutex;
 use serde::Deserialize;
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 use tokio::sync::OnceCell;
 
 use super::{
-    Context, Values,
+    Context, Evaluated, Trouble, Values,
     flag_api::{FlagApi, expect_success, unreadable},
     values::{KINDS, Outcome},
 };
-use crate::text;
+use crate::{telemetry::METRICS, text};
 
 const ROUTE: &str = "/ofrep/v1/evaluate/flags";
 const MAX_ANSWER_BYTES: usize = 4 << 20;
@@ -32,7 +32,7 @@ pub struct Round {
 #[derive(Default)]
 struct Memo {
     answered: Weak<Values>,
-    asking: Weak<OnceCell<Option<Arc<Values>>>>,
+    asking: Weak<OnceCell<Evaluated>>,
 }
 
 #[derive(Deserialize)]
@@ -55,7 +55,7 @@ impl Round {
         Self { api: Arc::clone(api), memos: Mutex::default() }
     }
 
-    pub async fn evaluate(&self, context: &Context) -> Option<Arc<Values>> {
+    pub async fn evaluate(&self, context: &Context) -> Evaluated {
         let body = request_body(context);
         let asking = {
             let mut memos = self.memos.lock();
@@ -68,7 +68,7 @@ impl Round {
             }
             let memo = memos.entry(body.clone()).or_default();
             if let Some(values) = memo.answered.upgrade() {
-                return Some(values);
+                return Ok(values);
             }
             let asking = memo.asking.upgrade().unwrap_or_default();
             memo.asking = Arc::downgrade(&asking);
@@ -76,22 +76,22 @@ impl Round {
         };
         let values = asking.get_or_init(|| self.ask(body.clone())).await.clone()?;
         self.memos.lock().entry(body).or_default().answered = Arc::downgrade(&values);
-        Some(values)
+        Ok(values)
     }
 
-    async fn ask(&self, body: String) -> Option<Arc<Values>> {
+    async fn ask(&self, body: String) -> Evaluated {
         let url = self.api.evaluator.url.route(ROUTE, "/ofrep");
         let answer = self.api.ask(&url, Some(body), MAX_ANSWER_BYTES).await;
-        // One client's context is at fault, and not the server.
         if answer.as_ref().is_ok_and(|answer| answer.status() == StatusCode::BAD_REQUEST) {
-            return None;
+            METRICS.contexts_refused.inc();
+            return Err(Trouble::ContextRefused);
         }
         let answer = self.api.note(answer.and_then(|answer| {
             expect_success(&answer)?;
             serde_json::from_str::<Answer>(&text::decode(answer.body()))
                 .map_err(|error| unreadable("an OFREP bulk evaluation", &error))
-        }))?;
-        Some(Arc::new(self.read(answer)))
+        }));
+        answer.map(|answer| Arc::new(self.read(answer))).ok_or(Trouble::FlagApiFailed)
     }
 
     fn read(&self, answer: Answer) -> Values {
@@ -125,7 +125,7 @@ impl Item {
 }
 
 fn request_body(context: &Context) -> String {
-    let mut fields: Map<_, _> = context.fields().collect();
+    let mut fields = context.fields();
     fields.insert("targetingKey".into(), context.user_id.as_deref().unwrap_or("anonymous").into());
     json!({ "context": fields }).to_string()
 }

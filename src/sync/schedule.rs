@@ -4,10 +4,13 @@ use std::time::Duration;
 
 use tokio::{
     sync::watch,
-    time::{Instant, sleep_until},
+    time::{Instant, timeout_at},
 };
 
-use crate::{change::Time, hub::Version};
+use crate::{
+    change::{Stored, Time},
+    hub::Version,
+};
 
 /// The hub tells a new client of the latest change. A fetch before that would be made twice.
 const FIRST_CUE_PATIENCE: Duration = Duration::from_millis(250);
@@ -17,20 +20,23 @@ const LONGEST_PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(4);
 const CATCHING_UP: Duration = Duration::from_mins(2);
 
 /// What an environment's clients need.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 pub struct Demand {
     pub clients: usize,
     pub version: Version,
-    pub greatest: Time,
+    pub latest: Option<Stored>,
 }
 
 pub struct Schedule {
     refresh: Duration,
     due: Instant,
-    tried: Version,
+    /// What the last wait ended with.
+    wanted: Demand,
     failures: u32,
-    /// The version of the last fetch that worked, and the time in its document.
-    last: Option<(Version, Option<Time>)>,
+    /// No fetch has worked since the last change.
+    is_behind: bool,
+    /// The time in the last document.
+    updated_at: Option<Time>,
     /// While the document is older than the change: until when to go on, and the next pause.
     catching_up: Option<(Instant, Duration)>,
 }
@@ -41,24 +47,36 @@ pub fn pause_after(failures: u32) -> Duration {
 
 impl Schedule {
     pub fn new(refresh: Duration) -> Self {
-        let due = Instant::now() + FIRST_CUE_PATIENCE;
-        Self { refresh, due, tried: 0, failures: 0, last: None, catching_up: None }
+        Self {
+            refresh,
+            due: Instant::now(),
+            wanted: Demand::default(),
+            failures: 0,
+            is_behind: true,
+            updated_at: None,
+            catching_up: None,
+        }
     }
 
-    pub async fn wait(&mut self, demand: &mut watch::Receiver<Demand>) -> Demand {
+    /// Returns the version to publish, and whether that takes a fetch. The version also grows when
+    /// an environment's first client comes, with no change.
+    pub async fn wait(&mut self, demand: &mut watch::Receiver<Demand>) -> (Version, bool) {
+        let mut not_before = Instant::now();
+        if self.wanted.clients == 0 {
+            not_before += FIRST_CUE_PATIENCE;
+        }
         loop {
-            let wanted = *demand.borrow_and_update();
+            let (wanted, due) = (demand.borrow_and_update().clone(), self.due.max(not_before));
             if wanted.clients == 0 {
                 demand.changed().await.ok();
-                self.due = self.due.max(Instant::now() + FIRST_CUE_PATIENCE);
-            } else if wanted.version > self.tried || Instant::now() >= self.due {
-                self.tried = wanted.version;
-                return wanted;
+                not_before = Instant::now() + FIRST_CUE_PATIENCE;
+            } else if wanted.version > self.wanted.version || Instant::now() >= due {
+                let has_changed = wanted.latest != self.wanted.latest;
+                self.is_behind |= has_changed;
+                self.wanted = wanted;
+                return (self.wanted.version, has_changed || Instant::now() >= self.due);
             } else {
-                tokio::select! {
-                    _ = demand.changed() => {}
-                    () = sleep_until(self.due) => {}
-                }
+                timeout_at(due, demand.changed()).await.ok();
             }
         }
     }
@@ -68,14 +86,15 @@ impl Schedule {
         self.due = Instant::now() + pause_after(self.failures);
     }
 
-    pub fn fetched(&mut self, wanted: Demand, updated_at: Option<Time>) {
+    pub fn fetched(&mut self, updated_at: Option<Time>) {
         let now = Instant::now();
-        let earlier = self.last.replace((wanted.version, updated_at));
         // A document that went back in time came from a cache, too.
-        if earlier.is_none_or(|(version, time)| version != wanted.version || updated_at < time) {
+        if std::mem::take(&mut self.is_behind) || updated_at < self.updated_at {
             self.catching_up = Some((now + CATCHING_UP, FIRST_PAUSE));
         }
-        let is_stale = updated_at.is_some_and(|time| time < wanted.greatest);
+        self.updated_at = updated_at;
+        let greatest = self.wanted.latest.as_ref().map(|latest| latest.greatest);
+        let is_stale = updated_at.is_some() && updated_at < greatest;
         let catching_up = self.catching_up.filter(|(until, _)| is_stale && now < *until);
         let pause = catching_up.map(|(until, pause)| pause.min(until - now));
         self.catching_up = catching_up.map(|(until, pause)| (until, (pause * 2).min(CATCHING_UP)));
@@ -90,14 +109,14 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_stale_document_is_fetched_again_at_doubling_pauses_for_two_minutes() {
-        let greatest = Time::from_micros(2);
-        let (_demand, mut wanted) = watch::channel(Demand { clients: 1, version: 1, greatest });
+        let latest = Some(Stored::example(1, 2));
+        let (_demand, mut wanted) = watch::channel(Demand { clients: 1, version: 1, latest });
         let (mut schedule, start) = (Schedule::new(Duration::from_secs(1000)), Instant::now());
         let mut seconds = Vec::new();
         for _ in 0..10 {
-            let wanted = schedule.wait(&mut wanted).await;
+            assert_eq!(schedule.wait(&mut wanted).await, (1, true));
             seconds.push(start.elapsed().as_secs());
-            schedule.fetched(wanted, Some(Time::from_micros(1)));
+            schedule.fetched(Some(Time::from_micros(1)));
         }
         assert_eq!(seconds, [0, 1, 3, 7, 15, 31, 63, 120, 1120, 2120]);
     }

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde::{Deserialize, Deserializer, Serialize, de::Error};
+use serde_json::{Value, value::RawValue};
 
 use crate::{
     access::{self, Access, ClientKey, HINT_LENGTH},
@@ -11,7 +11,7 @@ use crate::{
     text,
 };
 
-pub const MAX_BATCH_BYTES: usize = 1 << 20;
+pub const MAX_BATCH_BYTES: usize = 4 << 20;
 const MOST_IN_BATCH: usize = 1000;
 const CTX_LENGTH: usize = 100;
 const NAME_LENGTH: usize = 256;
@@ -32,17 +32,23 @@ pub struct Eval {
 /// As a flag API sends it.
 #[derive(Deserialize)]
 #[serde(expecting = "an eval object")]
-struct Posted {
+pub struct Posted {
     #[serde(rename = "type")]
-    kind: Option<String>,
-    ts: Option<Value>,
+    _kind: Option<Kind>,
+    #[serde(default, deserialize_with = "time")]
+    ts: Option<Time>,
     flag: String,
     reason: Option<String>,
     ms: Option<f64>,
     actor: Option<String>,
-    #[serde(default)]
-    value: Value,
+    value: Option<Box<RawValue>>,
     ctx: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Kind {
+    Eval,
 }
 
 impl Eval {
@@ -67,32 +73,25 @@ impl Eval {
     }
 }
 
-pub fn read_batch(body: &[u8], access: &Access) -> Result<Vec<Eval>, String> {
-    let batch: Vec<Posted> = serde_json::from_str(&text::decode(body))
-        .map_err(|error| format!("the body must be a JSON array of eval objects: {error}"))?;
-    if batch.len() > MOST_IN_BATCH {
-        return Err(format!("the array has {} events; the limit is 1,000", batch.len()));
+pub fn read_batch(body: &[u8]) -> Result<Vec<Posted>, String> {
+    let batch: Vec<Posted> = serde_json::from_str(&text::decode(body)).map_err(|error| {
+        format!(
+            "the body must be a JSON array of eval objects: {}",
+            text::cut(&error.to_string(), 200)
+        )
+    })?;
+    match batch.len() {
+        ..=MOST_IN_BATCH => Ok(batch),
+        length => Err(format!("the array has {length} events; the limit is 1,000")),
     }
-    let read = |(index, posted): (usize, Posted)| {
-        posted.read(access).map_err(|cause| format!("event {index}: {cause}"))
-    };
-    batch.into_iter().enumerate().map(read).collect()
 }
 
 impl Posted {
-    fn read(self, access: &Access) -> Result<Eval, String> {
-        if self.kind.is_some_and(|kind| kind != "eval") {
-            return Err("type must be \"eval\", or left out".into());
-        }
-        let time = match self.ts {
-            None => Ok(Time::now()),
-            Some(Value::String(text)) => text.parse(),
-            Some(number) => Time::from_unix(&number.to_string()),
-        };
+    pub fn into_eval(self, access: &Access) -> Eval {
         let actor = self.actor.unwrap_or_default();
         let is_key = access.owner(&ClientKey::new(actor.as_bytes())).is_some();
-        Ok(Eval {
-            ts: time.map_err(|cause| format!("ts {cause}"))?.iso().to_string(),
+        Eval {
+            ts: self.ts.unwrap_or_else(Time::now).iso().to_string(),
             flag: text::cut(&self.flag, NAME_LENGTH).into(),
             reason: text::cut(self.reason.as_deref().unwrap_or("default"), NAME_LENGTH).into(),
             ms: self.ms.unwrap_or_default(),
@@ -101,10 +100,16 @@ impl Posted {
             } else {
                 text::cut(&actor, HINT_LENGTH).into()
             },
-            value: bounded(&self.value.to_string()),
+            value: self.value.map(|value| bounded(value.get())).unwrap_or_default(),
             ctx: text::cut(&self.ctx.unwrap_or_default(), CTX_LENGTH).into(),
-        })
+        }
     }
+}
+
+fn time<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Time>, D::Error> {
+    let Some(json) = Option::<&RawValue>::deserialize(deserializer)? else { return Ok(None) };
+    let time = json.get().trim_matches('"').parse();
+    time.map(Some).map_err(|cause| D::Error::custom(format!("ts {cause}")))
 }
 
 /// A long value becomes the start of its JSON, as text. So does one that is nested deeply, which

@@ -32,6 +32,7 @@ pub struct Metrics {
     pub events_written: IntCounter,
     pub repeats_written: IntCounter,
     pub heartbeats_written: IntCounter,
+    pub messages_written: IntCounter,
     pub delivery_seconds: Histogram,
 
     pub client_acks: IntCounter,
@@ -49,8 +50,9 @@ pub struct Metrics {
     pub databases_heard: IntGauge,
     pub databases_down: IntGauge,
     pub relays_down: IntGauge,
-    pub flag_apis_down: IntGauge,
-    pub flag_api_requests: IntCounter,
+    pub evaluators_down: IntGauge,
+    pub evaluator_requests: IntCounter,
+    pub contexts_refused: IntCounter,
     pub tail_dropped: IntCounter,
     webhook_tries: IntCounterVec,
     webhook_waiting: IntGaugeVec,
@@ -96,10 +98,10 @@ impl Metrics {
             "Streams whose client left, that the node ended, or that took no more bytes.",
             ("reason", ["left", "ended", "stalled"]),
         );
-        let [events_written, repeats_written, heartbeats_written] = counters(
+        let [events_written, repeats_written, heartbeats_written, messages_written] = counters(
             "writes_total",
             "Writes to clients that the operating system took whole.",
-            ("kind", ["event", "repeat", "heartbeat"]),
+            ("kind", ["event", "repeat", "heartbeat", "websocket"]),
         );
         let [client_acks, node_acks] = counters(
             "acks_total",
@@ -144,6 +146,7 @@ impl Metrics {
             events_written,
             repeats_written,
             heartbeats_written,
+            messages_written,
             delivery_seconds: register(Histogram::with_opts(
                 delivery.buckets(DELIVERY_BUCKETS.into()),
             )),
@@ -178,13 +181,17 @@ impl Metrics {
             ),
             databases_down: sources_down.with_label_values(&["postgres"]),
             relays_down: sources_down.with_label_values(&["relay"]),
-            flag_apis_down: gauge(
+            evaluators_down: gauge(
                 "evaluators_down",
                 "Evaluators whose flag API failed this node's last request.",
             ),
-            flag_api_requests: counter(
+            evaluator_requests: counter(
                 "evaluator_requests_total",
                 "Requests that evaluators made to a flag API.",
+            ),
+            contexts_refused: counter(
+                "evaluator_contexts_refused_total",
+                "Contexts that an OFREP server answered with 400.",
             ),
             tail_dropped: counter(
                 "tail_dropped_total",

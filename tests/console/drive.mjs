@@ -4,12 +4,17 @@ import assert from "node:assert/strict";
 import { createRequire } from "node:module";
 import { setTimeout as sleep } from "node:timers/promises";
 
-const puppeteer = createRequire(new URL("../../target/tools/npm/", import.meta.url))("puppeteer-core");
+const puppeteer = createRequire(new URL("../../target/tools/npm/", import.meta.url))(
+  "puppeteer-core",
+);
 const [executablePath, node, adminToken, publisherToken] = process.argv.slice(2);
 const MARKUP = "<img src=x onerror=alert(1)>";
 
 // Chromium's sandbox refuses to run as root.
-const args = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", ...(process.getuid() ? [] : ["--no-sandbox"])];
+const args = [
+  "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+  ...(process.getuid() ? [] : ["--no-sandbox"]),
+];
 const browser = await puppeteer.launch({ executablePath, args, pipe: true });
 const page = await browser.newPage();
 page.setDefaultTimeout(60_000);
@@ -17,18 +22,30 @@ await page.setViewport({ width: 1280, height: 900 });
 
 const [complaints, requests, sockets] = [[], [], []];
 page.on("pageerror", (error) => complaints.push(error.message));
-page.on("console", (line) => /Content Security|Trusted/.test(line.text()) && complaints.push(line.text()));
+page.on(
+  "console",
+  (line) => /Content Security|Trusted/.test(line.text()) && complaints.push(line.text()),
+);
 page.on("request", (request) => requests.push(request.url()));
 const protocol = await page.createCDPSession();
 await protocol.send("Network.enable");
 protocol.on("Network.webSocketCreated", () => sockets.push(Date.now()));
 
 const shows = (id, text) =>
-  page.waitForFunction((id, text) => document.getElementById(id).textContent.includes(text), {}, id, text);
+  page.waitForFunction(
+    (id, text) => document.getElementById(id).textContent.includes(text),
+    {},
+    id,
+    text,
+  );
 const column = (index) =>
   page.$$eval(`#tail td:nth-child(${index})`, (cells) => cells.map((cell) => cell.textContent));
 const post = (path, body) =>
-  fetch(node + path, { method: "POST", headers: { authorization: `Token ${publisherToken}` }, body: JSON.stringify(body) });
+  fetch(node + path, {
+    method: "POST",
+    headers: { authorization: `Token ${publisherToken}` },
+    body: JSON.stringify(body),
+  });
 const signIn = async (token) => {
   await page.type("#token", token);
   await page.keyboard.press("Enter");
@@ -79,7 +96,8 @@ const tick = async (flag) => {
   await shows("environments", flag);
 };
 await tick("paused");
-const marked = (ctx) => post("/stream/tail/events", [{ flag: "new_checkout", reason: "targeting", ctx }]);
+const marked = (ctx) =>
+  post("/stream/tail/events", [{ flag: "new_checkout", reason: "targeting", ctx }]);
 await marked("during the pause");
 await page.click("#pause");
 await tick("resumed");
@@ -94,5 +112,8 @@ console.log("start the node");
 await shows("state", "Live");
 
 assert.deepEqual(complaints, []);
-assert.deepEqual(requests.filter((url) => !url.startsWith(node) && !url.startsWith("data:")), []);
+assert.deepEqual(
+  requests.filter((url) => !url.startsWith(node) && !url.startsWith("data:")),
+  [],
+);
 await browser.close();

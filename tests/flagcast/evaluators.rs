@@ -116,10 +116,13 @@ async fn a_periodic_fetch_heals_a_change_that_nobody_announced() {
 }
 
 #[tokio::test]
-async fn the_first_client_after_a_quiet_time_gets_no_old_values() {
+async fn after_a_quiet_time_the_document_is_fetched_if_and_only_if_it_changed() {
     let (node, api) = with_banner(Backend::Embedded, |node| node).await;
-    drop(Socket::subscribed(&node, "key", json!({})).await);
-    node.until_metric("environments", 0).await;
+    for _ in 0..5 {
+        drop(Socket::subscribed(&node, "key", json!({})).await);
+        node.until_metric("environments", 0).await;
+    }
+    assert_eq!(api.requests(DOCUMENT).len(), 1);
     set_banner(&api, 2, "new");
     node.publish("env", 2).await;
     assert_eq!(Socket::subscribed(&node, "key", json!({})).await.held["configs"]["banner"], "new");
@@ -214,4 +217,20 @@ async fn an_ofrep_server_that_hangs_has_sixteen_requests_open_at_most() {
     }))
     .await;
     assert_eq!(api.requests(EVALUATE).len(), 16);
+}
+
+#[tokio::test]
+async fn a_client_whose_context_the_ofrep_server_refuses_is_told() {
+    let api = FlagApi::start().await;
+    api.serve(EVALUATE, json!({ "flags": [] }), &[]);
+    let node = Node::embedded().config(&config(&api, "ofrep")).start().await;
+    let mut socket = Socket::subscribed(&node, "key", json!({ "groups": ["a", { "b": 1 }] })).await;
+    assert_eq!(api.requests(EVALUATE)[0].json()["context"]["groups"], json!(["a", { "b": 1 }]));
+
+    api.refuse(EVALUATE, 400);
+    node.publish("env", 1).await;
+    assert_eq!(socket.expect("error").await["code"], "context_refused");
+    api.serve(EVALUATE, json!({ "flags": [{ "key": "a", "value": 1 }] }), &[]);
+    node.publish("env", 2).await;
+    socket.until_config("a", 1).await;
 }

@@ -69,9 +69,15 @@ async fn three_nodes_make_one_event_of_each_notification_and_cover_every_gap() {
     insert(&postgres, "after a death").await;
     assert_eq!(flag(&mut stream).await, "after a death");
 
+    // Each is known only to the node that has its stream.
+    let unknown =
+        join_all([0, 1].map(|index| nodes[index].subscribe(["new", "newer"][index]))).await;
     postgres.stop().await;
     nodes[0].until_metric("sources_down{kind=\"postgres\"}", 1).await;
     postgres.resume().await;
+    for mut stream in unknown {
+        stream.change().await;
+    }
     assert_eq!(flag(&mut stream).await, "");
     insert(&postgres, "after a restart").await;
     assert_eq!(flag(&mut stream).await, "after a restart");
@@ -172,6 +178,14 @@ async fn a_relay_polls_when_streams_do_not_get_through() {
         upstream.publish("env", time).await;
         stream.reaches(time).await;
     }
+}
+
+#[tokio::test]
+async fn a_relay_whose_upstream_has_neither_route_counts_as_down() {
+    let proxy =
+        Proxy::nginx(|port| format!("server {{ listen 127.0.0.1:{port}; return 404; }}")).await;
+    let node = Node::embedded().config(&relaying(proxy.port)).start().await;
+    node.until_metric("sources_down{kind=\"relay\"}", 1).await;
 }
 
 #[tokio::test]

@@ -154,7 +154,7 @@ async fn posted_events_are_cut_to_size_and_bad_ones_refused() {
     for (events, cause) in [
         (json!({}), "JSON array"),
         (json!([{ "flag": "a" }, {}]), "missing field `flag`"),
-        (json!([{ "flag": "a", "ts": "soon" }]), "event 0: ts"),
+        (json!([{ "flag": "a", "ts": "soon" }]), "ts is "),
         (json!(vec![json!({ "flag": "a" }); 1001]), "the limit is 1,000"),
     ] {
         post(&node, &events).await.assert_error(400, "invalid_body", cause);

@@ -162,6 +162,7 @@ async fn a_bad_request_gets_an_error_and_the_socket_stays_open() {
             &format!(r#"{{"type": "subscribe", "context": {{"a": {}"#, "[".repeat(50_000)),
             "invalid_message",
         ),
+        (&json!({ "type": "subscribe", "context": Value::from_iter((0..257).map(|n| (n.to_string(), n))) }).to_string(), "invalid_message"),
         (r#"{"type": "subscribe", "env": "bare"}"#, "wrong_environment"),
     ] {
         socket.send(message).await;

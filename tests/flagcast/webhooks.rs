@@ -1,5 +1,7 @@
 //! Signed deliveries to a receiver that checks them, and fails on purpose.
 
+use std::collections::BTreeSet;
+
 use futures_util::future::join_all;
 use ring::hmac;
 use serde_json::{Value, json};
@@ -12,7 +14,7 @@ use crate::support::{
 on_each!(embedded: Embedded, jetstream: PerClient; [
     each_change_is_sent_once_signed_and_filtered,
     only_a_failure_that_may_pass_is_tried_three_times,
-    a_delivery_outlives_the_death_of_its_node,
+    a_long_backlog_outlives_the_death_of_its_node,
 ]);
 
 fn hook(receiver: &FlagApi, name: &str, rest: &str) -> String {
@@ -119,16 +121,25 @@ async fn only_a_failure_that_may_pass_is_tried_three_times(backend: Backend) {
     assert!(!nodes[0].process.log().contains("s3cret") && !nodes[0].process.log().contains("a=b"));
 }
 
-async fn a_delivery_outlives_the_death_of_its_node(backend: Backend) {
+async fn a_long_backlog_outlives_the_death_of_its_node(backend: Backend) {
     let receiver = FlagApi::start().await;
     receiver.on("/audit", |_| None);
-    let (mut nodes, _nats) = nodes(backend, 1, &hook(&receiver, "audit", "")).await;
-    let id = nodes[0].publish("env", 1).await;
+    let (mut nodes, _nats) = nodes(backend, 1, &hook(&receiver, "audit", "timeout = '5m'")).await;
+    let mut ids = BTreeSet::from([nodes[0].publish("env", 1).await]);
     receiver.until_requests("/audit", 1).await;
+    // More than the store keeps of an environment, and than a node holds.
+    for _ in 0..1200 {
+        ids.insert(nodes[0].publish("env", 1).await);
+    }
 
+    nodes[0].process.kill();
     receiver.serve("/audit", Value::Null, &[]);
+    let unanswered = receiver.requests("/audit").len();
     nodes[0].kill_and_restart().await;
-    assert_eq!(verified(&receiver.until_requests("/audit", 2).await[1])["id"], id);
+    let seen = receiver.until_requests("/audit", unanswered + ids.len()).await;
+    let sent =
+        seen[unanswered..].iter().map(|seen| verified(seen)["id"].as_str().unwrap().to_owned());
+    assert_eq!(sent.collect::<BTreeSet<_>>(), ids);
 }
 
 #[tokio::test]

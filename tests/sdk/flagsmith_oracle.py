@@ -12,14 +12,62 @@ from flagsmith import Flagsmith, mappers
 rng = random.Random(int(os.environ.get("ORACLE_SEED", "1")))
 
 NAMES = [f"flag-{number}" for number in range(12)]
-USERS = ["u1", "u2", "é", "7", "007", "1.5", "-3", "a,b", *(f"user{n}" for n in range(12))]
+USERS = [
+    "u1",
+    "u2",
+    "é",
+    "7",
+    "007",
+    "1.5",
+    "-3",
+    "a,b",
+    *(f"user{n}" for n in range(12)),
+]
 TRAITS = [
     *[True, False, None, 0, 1, 7, -7, 10, 2**62, 1.5, -2.5, 7.0, 1e16, 1e-5],
-    *["", "7", "007", "-7", "1.5", "1.50", "1e3", " 7", "true", "True", "False", "None", "é"],
-    *["pro", "PRO", "my-pro", "1.2.3", "1.10.0", "1.2.3-beta.2", "1.2.3+build", "v1.2.3"],
+    *[
+        "",
+        "7",
+        "007",
+        "-7",
+        "1.5",
+        "1.50",
+        "1e3",
+        " 7",
+        "true",
+        "True",
+        "False",
+        "None",
+        "é",
+    ],
+    *[
+        "pro",
+        "PRO",
+        "my-pro",
+        "1.2.3",
+        "1.10.0",
+        "1.2.3-beta.2",
+        "1.2.3+build",
+        "v1.2.3",
+    ],
 ]
 OPERANDS = [
-    *["", "0", "1", "7", " 7 ", "+7", "1_0", "-7", "7.0", "1.5", "1e3", "nan", "inf", "é"],
+    *[
+        "",
+        "0",
+        "1",
+        "7",
+        " 7 ",
+        "+7",
+        "1_0",
+        "-7",
+        "7.0",
+        "1.5",
+        "1e3",
+        "nan",
+        "inf",
+        "é",
+    ],
     *["true", "True", "false", "False", "pro", "ro", "None", "1.2.3"],
     *["1.2.3:semver", "1.9.0:semver", "1.2.3-beta.10:semver", "1.2:semver"],
 ]
@@ -29,8 +77,26 @@ COMPARISONS = [
 ]
 OPERATORS = {
     **dict.fromkeys(COMPARISONS, OPERANDS),
-    "REGEX": ["pro", ".*pro$", r"\d+$", "(?i)pro", "True", r"1e\+16", r"(.)\1", "(?!p)", "x|7"],
-    "IN": ["7,pro", "1.5,True", "007, é", '["pro", 7, true]', "[7,pro", "", "u1,user3,7"],
+    "REGEX": [
+        "pro",
+        ".*pro$",
+        r"\d+$",
+        "(?i)pro",
+        "True",
+        r"1e\+16",
+        r"(.)\1",
+        "(?!p)",
+        "x|7",
+    ],
+    "IN": [
+        "7,pro",
+        "1.5,True",
+        "007, é",
+        '["pro", 7, true]',
+        "[7,pro",
+        "",
+        "u1,user3,7",
+    ],
     "MODULO": ["2|0", "2|1", "3|2", "-3|-2", "1|0.5", "2", "a|b", "2|0|1"],
     "PERCENTAGE_SPLIT": ["0", "10", "50", "66.6", "100", "half"],
     "IS_SET": [None],
@@ -40,7 +106,13 @@ OPERATORS = {
 PROPERTIES = [
     *["a", "b", "c"] * 4,
     *["", "missing", "$.identity.identifier", "$.identity.key", "$.identity.traits.a"],
-    *["$.identity.traits['b']", "$.environment.name", "$.environment.key", "$.identity", "$.!"],
+    *[
+        "$.identity.traits['b']",
+        "$.environment.name",
+        "$.environment.key",
+        "$.identity",
+        "$.!",
+    ],
 ]
 
 
@@ -49,7 +121,9 @@ def new_uuid():
 
 
 def value():
-    return rng.choice([None, True, 7, "7", 1.5, "pro", '{"rpm": 5}', f"v{rng.randrange(1000)}"])
+    return rng.choice(
+        [None, True, 7, "7", 1.5, "pro", '{"rpm": 5}', f"v{rng.randrange(1000)}"]
+    )
 
 
 def variant(has_id):
@@ -57,7 +131,10 @@ def variant(has_id):
         "id": rng.randrange(1, 50) if has_id else None,
         "mv_fs_value_uuid": new_uuid(),
         "percentage_allocation": rng.choice([0, 12.5, 25, 33.3]),
-        "multivariate_feature_option": {"value": value(), "key": rng.choice([None, "pro"])},
+        "multivariate_feature_option": {
+            "value": value(),
+            "key": rng.choice([None, "pro"]),
+        },
     }
 
 
@@ -79,16 +156,28 @@ def condition(depends):
     operator = rng.choice(list(OPERATORS))
     subject = rng.choice(PROPERTIES)
     if depends and rng.random() < 0.4:
-        name, part = rng.choice([*NAMES, "absent"]), rng.choice(["enabled", "value", "variant"])
+        name, part = (
+            rng.choice([*NAMES, "absent"]),
+            rng.choice(["enabled", "value", "variant"]),
+        )
         subject = rng.choice([f"$.flags.{name}.{part}", f'$.flags["{name}"].{part}'])
-    return {"operator": operator, "property_": subject, "value": rng.choice(OPERATORS[operator])}
+    return {
+        "operator": operator,
+        "property_": subject,
+        "value": rng.choice(OPERATORS[operator]),
+    }
 
 
 def rule(depends, depth=0):
     return {
         "type": rng.choice(["ALL", "ANY", "ANY", "NONE"]),
-        "conditions": [condition(depends) for _ in range(rng.choice([0, 1, 1, 1, 2, 3]))],
-        "rules": [rule(depends, depth + 1) for _ in range(rng.choice([0, 0, 1, 2]) * (depth < 2))],
+        "conditions": [
+            condition(depends) for _ in range(rng.choice([0, 1, 1, 1, 2, 3]))
+        ],
+        "rules": [
+            rule(depends, depth + 1)
+            for _ in range(rng.choice([0, 0, 1, 2]) * (depth < 2))
+        ],
     }
 
 
@@ -118,7 +207,8 @@ def document(revision, depends):
         "feature_states": [*map(state, NAMES), marker],
         "project": {"segments": segments},
         "identity_overrides": [
-            {"identifier": user, "identity_features": states(3)} for user in rng.sample(USERS, 4)
+            {"identifier": user, "identity_features": states(3)}
+            for user in rng.sample(USERS, 4)
         ],
     }
 
@@ -133,7 +223,9 @@ class Offline:
 
 def by_sdk(document, user, traits):
     sdk = Flagsmith(offline_mode=True, offline_handler=Offline(document))
-    flags = sdk.get_identity_flags(user, traits) if user else sdk.get_environment_flags()
+    flags = (
+        sdk.get_identity_flags(user, traits) if user else sdk.get_environment_flags()
+    )
     return [(flag.feature_name, flag.enabled, flag.value) for flag in flags.all_flags()]
 
 
@@ -147,7 +239,9 @@ def by_engine(document, user, traits):
 
 def probe(document, depends):
     user = rng.choice([None, *USERS])
-    own, custom = ({name: rng.choice(TRAITS) for name in names} for names in ("ab", "c"))
+    own, custom = (
+        {name: rng.choice(TRAITS) for name in names} for names in ("ab", "c")
+    )
     flags = (by_engine if depends and user else by_sdk)(document, user, own | custom)
     return {
         "context": {"user_id": user, **own, "custom": custom},
@@ -162,8 +256,13 @@ def probe(document, depends):
 def case(revision):
     depends = revision % 3 == 0
     generated = document(revision, depends)
-    return {"document": generated, "probes": [probe(generated, depends) for _ in range(25)]}
+    return {
+        "document": generated,
+        "probes": [probe(generated, depends) for _ in range(25)],
+    }
 
 
 with open(sys.argv[1], "w") as file:
-    json.dump([case(n) for n in range(int(os.environ.get("ORACLE_DOCUMENTS", "150")))], file)
+    json.dump(
+        [case(n) for n in range(int(os.environ.get("ORACLE_DOCUMENTS", "150")))], file
+    )

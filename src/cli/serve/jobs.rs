@@ -1,15 +1,11 @@
 //! Keeps a task running for each source and webhook of the config file. A reload disturbs only
 //! those that it changed.
 
-use std::sync::Arc;
-
 use tokio::task::{AbortHandle, JoinSet};
 
 use crate::{
-    access::Access,
-    ingest::Source,
+    ingest::{Node, Source},
     settings::{ConfigFile, Reloading},
-    store::Store,
     tasks::Tasks,
     webhook::Webhook,
 };
@@ -21,20 +17,14 @@ enum Job {
 }
 
 struct Jobs {
-    store: Arc<Store>,
-    access: Reloading<Arc<Access>>,
+    node: Node,
     running: Vec<(Job, AbortHandle)>,
     tasks: JoinSet<()>,
 }
 
 /// Webhooks have their backlogs before it returns, so they miss no change that this node takes.
-pub fn start(
-    store: Arc<Store>,
-    access: Reloading<Arc<Access>>,
-    mut file: Reloading<ConfigFile>,
-    tasks: &mut Tasks,
-) {
-    let mut jobs = Jobs { store, access, running: Vec::new(), tasks: JoinSet::new() };
+pub fn start(node: Node, mut file: Reloading<ConfigFile>, tasks: &mut Tasks) {
+    let mut jobs = Jobs { node, running: Vec::new(), tasks: JoinSet::new() };
     jobs.start_missing(Job::all_in(&file.current()));
     tasks.spawn(async move {
         loop {
@@ -68,7 +58,7 @@ impl Jobs {
             if let Job::Webhook(old) = job
                 && file.webhooks.iter().all(|webhook| webhook.name != old.name)
             {
-                self.store.forget_backlog(&old.name).await;
+                self.node.store.forget_backlog(&old.name).await;
             }
         }
     }
@@ -79,11 +69,9 @@ impl Jobs {
                 continue;
             }
             let task = match job.clone() {
-                Job::Source(source) => {
-                    self.tasks.spawn(source.run(Arc::clone(&self.store), self.access.clone()))
-                }
+                Job::Source(source) => self.tasks.spawn(source.run(self.node.clone())),
                 Job::Webhook(webhook) => {
-                    let backlog = self.store.backlog(&webhook.name);
+                    let backlog = self.node.store.backlog(&webhook.name);
                     self.tasks.spawn(webhook.run(backlog))
                 }
             };

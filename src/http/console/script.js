@@ -48,7 +48,9 @@ function duration(seconds) {
 function ago(time) {
   const seconds = Math.max(0, Math.floor((Date.now() - Date.parse(time)) / 1000));
   if (seconds < 100) return `${seconds} s ago`;
-  return seconds < 6000 ? `${Math.round(seconds / 60)} min ago` : `${Math.round(seconds / 3600)} h ago`;
+  return seconds < 6000
+    ? `${Math.round(seconds / 60)} min ago`
+    : `${Math.round(seconds / 3600)} h ago`;
 }
 
 // The connection
@@ -118,7 +120,10 @@ async function reconnect(token, url) {
   const retry = setTimeout(() => connect(token), seconds * 1000);
   timer = retry;
   // A browser does not tell why a handshake failed. A plain request gets the same refusal.
-  const status = await fetch(url).then((answer) => answer.status, () => 0);
+  const status = await fetch(url).then(
+    (answer) => answer.status,
+    () => 0,
+  );
   if (sessionStorage.getItem("token") !== token) return;
   if (status === 401) signOut("The node does not know this token.");
   if (status === 403) signOut("This is not the admin token.");
@@ -142,7 +147,8 @@ function hear(message) {
     queueRow(message);
   } else if (message.type === "stats") {
     const dropped = message.dropped ? `, ${count(message.dropped)} dropped` : "";
-    byId("stats").textContent = `${count(message.rate)} a second, ${count(message.total)} in all${dropped}`;
+    byId("stats").textContent =
+      `${count(message.rate)} a second, ${count(message.total)} in all${dropped}`;
   }
 }
 
@@ -171,7 +177,9 @@ function showNodes({ node, nodes }) {
   });
   replaceRows("nodes", rows);
   const cutOff = nodes.filter((report) => !report.store_up).length;
-  byId("node-count").textContent = cutOff ? `${nodes.length - cutOff} of ${nodes.length} up` : count(nodes.length);
+  byId("node-count").textContent = cutOff
+    ? `${nodes.length - cutOff} of ${nodes.length} up`
+    : count(nodes.length);
   byId("node-count").className = cutOff ? "bad" : "";
   byId("stream-count").textContent = count(nodes.reduce((sum, report) => sum + report.streams, 0));
 }
@@ -186,15 +194,22 @@ function showEnvironments({ nodes, changes }) {
     environments.set(environment, found);
     return found;
   };
-  for (const listed of nodes.flatMap((report) => report.environments)) entry(listed).clients += listed.clients;
+  for (const listed of nodes.flatMap((report) => report.environments))
+    entry(listed).clients += listed.clients;
   for (const change of changes) entry(change).changes.unshift(change);
 
   /** @param {Change} change */
   const chip = ({ flag, action, ts }) => {
     const what = action === "upsert" ? "" : ` ${action.toLowerCase()}`;
-    return make("bdi", [make("bdi", flag ?? "all flags"), make("span", `${what} ${ago(ts)}`, "quiet")], "change");
+    return make(
+      "bdi",
+      [make("bdi", flag ?? "all flags"), make("span", `${what} ${ago(ts)}`, "quiet")],
+      "change",
+    );
   };
-  const sorted = [...environments.values()].sort((a, b) => b.clients - a.clients || a.label.localeCompare(b.label));
+  const sorted = [...environments.values()].sort(
+    (a, b) => b.clients - a.clients || a.label.localeCompare(b.label),
+  );
   const rows = sorted.map(({ label, clients, changes }) =>
     make("tr", [
       make("td", label),
@@ -215,7 +230,8 @@ function replaceRows(id, rows) {
   const cells = rows.flatMap((row) => [...row.children]);
   const old = [...byId(id).querySelectorAll("td")];
   if (old.length !== cells.length) return byId(id).replaceChildren(...rows);
-  for (const [index, cell] of cells.entries()) if (!cell.isEqualNode(old[index])) old[index].replaceWith(cell);
+  for (const [index, cell] of cells.entries())
+    if (!cell.isEqualNode(old[index])) old[index].replaceWith(cell);
 }
 
 // Delivery time
@@ -230,7 +246,8 @@ function showDeliveries(nodes) {
   const pairs = nodes.map(({ node, delivery }) => [histograms.get(node) ?? delivery, delivery]);
   histograms = new Map(nodes.map(({ node, delivery }) => [node, delivery]));
   /** @param {(histogram: Histogram) => number} pick */
-  const growth = (pick) => pairs.reduce((sum, [before, after]) => sum + pick(after) - pick(before), 0);
+  const growth = (pick) =>
+    pairs.reduce((sum, [before, after]) => sum + pick(after) - pick(before), 0);
 
   const [now, written] = [Date.now() / 1000, growth((histogram) => histogram.count)];
   if (written > 0) {
@@ -248,14 +265,22 @@ function showDeliveries(nodes) {
   const bar = (at, seconds, kind) => {
     const rect = document.createElementNS("http://www.w3.org/2000/svg", "rect");
     const height = Math.max(2, (100 * seconds) / top);
-    const shape = { x: CHART_SECONDS - 1 - (now - at), y: 100 - height, width: 0.7, height, class: kind };
+    const shape = {
+      x: CHART_SECONDS - 1 - (now - at),
+      y: 100 - height,
+      width: 0.7,
+      height,
+      class: kind,
+    };
     for (const [name, value] of Object.entries(shape)) rect.setAttribute(name, String(value));
     return rect;
   };
   byId("chart").replaceChildren(
     ...samples.flatMap(({ at, mean, worst }) => [bar(at, worst, "worst"), bar(at, mean, "mean")]),
   );
-  byId("scale").replaceChildren(...[top, top / 2, 0].map((seconds) => make("span", duration(seconds))));
+  byId("scale").replaceChildren(
+    ...[top, top / 2, 0].map((seconds) => make("span", duration(seconds))),
+  );
 }
 
 // The tail
@@ -267,8 +292,13 @@ const isPaused = () => byId("pause").ariaPressed === "true";
 
 // A new start, rather than a new filter, brings the matching history with it.
 function startTail() {
-  const flags = byId("flags").value.split(",").map((flag) => flag.trim()).filter(Boolean);
-  const reasons = [...byId("reasons").querySelectorAll("input")].filter((box) => box.checked).map((box) => box.value);
+  const flags = byId("flags")
+    .value.split(",")
+    .map((flag) => flag.trim())
+    .filter(Boolean);
+  const reasons = [...byId("reasons").querySelectorAll("input")]
+    .filter((box) => box.checked)
+    .map((box) => box.value);
   send({ type: "start", filters: { flags, reasons }, overview: true });
   if (isPaused()) send({ type: "pause" });
 }

@@ -6,7 +6,7 @@ use ring::digest::{SHA256, digest};
 use tokio_postgres::{AsyncMessage, Client, SimpleQueryMessage};
 use tracing::info;
 
-use super::{Heard, Postgres};
+use super::{Heard, Postgres, Reach};
 use crate::{
     change::Epoch,
     store::Store,
@@ -17,6 +17,9 @@ const CHECK_EVERY: Duration = Duration::from_millis(500);
 const PATIENCE: Duration = Duration::from_secs(5);
 /// How many checks in a row a listener without a store keeps a node that has one waiting.
 const CHECKS_BEFORE_YIELDING: u32 = 10;
+
+/// Leads the name of the channel on which a new listener tells the other nodes of the gap.
+const GAP_CHANNEL: &str = "flagcast_gap_";
 
 /// They free the lock of a node that froze or vanished. Older servers and poolers refuse some.
 const SESSION_SETTINGS: [&str; 4] = [
@@ -37,6 +40,9 @@ pub async fn attend(
     let hearing = async {
         loop {
             match poll_fn(|cx| connection.poll_message(cx)).await {
+                Some(Ok(AsyncMessage::Notification(note))) if note.channel() != source.channel => {
+                    heard.gap(Reach::Unknown)
+                }
                 Some(Ok(AsyncMessage::Notification(note))) => {
                     heard.notification(source, note.payload())
                 }
@@ -69,15 +75,16 @@ impl Session<'_> {
             return Err("it is a standby, which gets no notifications; name the primary".into());
         }
         on_working();
-        let epoch = self.stand_by().await?;
+        let epoch = self.stand_by(heard).await?;
+        let (turn, queue) = self.locks(epoch);
 
         let channel = &self.source.channel;
         self.ask(&format!("LISTEN \"{}\"", channel.replace('"', "\"\""))).await?;
-        heard.gap();
+        self.ask(&format!("UNLISTEN {GAP_CHANNEL}{turn}; NOTIFY {GAP_CHANNEL}{turn}")).await?;
+        heard.gap(Reach::All);
         info!(channel, "this node listens to PostgreSQL");
         let _listening = Raised::new(&METRICS.databases_heard);
 
-        let (_, queue) = self.locks(epoch);
         let is_anyone_waiting = format!(
             "SELECT CASE WHEN pg_try_advisory_lock({queue}) THEN NOT pg_advisory_unlock({queue}) ELSE true END"
         );
@@ -93,7 +100,7 @@ impl Session<'_> {
     }
 
     /// Returns with the lock. Meanwhile, a shared second lock shows that this node could serve.
-    async fn stand_by(&self) -> Result<Epoch, String> {
+    async fn stand_by(&self, heard: &Heard) -> Result<Epoch, String> {
         loop {
             self.ask("SELECT pg_advisory_unlock_all()").await?;
             if let Some(epoch) = self.healthy_store() {
@@ -101,7 +108,12 @@ impl Session<'_> {
                 if self.ask(&format!("SELECT pg_try_advisory_lock({turn})")).await? {
                     return Ok(epoch);
                 }
-                self.ask(&format!("SELECT pg_try_advisory_lock_shared({queue})")).await?;
+                self.ask(&format!(
+                    "SELECT pg_try_advisory_lock_shared({queue}); LISTEN {GAP_CHANNEL}{turn}"
+                ))
+                .await?;
+                // The listener may have told of a gap before this node could hear it.
+                heard.gap(Reach::Unknown);
                 while self.healthy_store() == Some(epoch) {
                     tokio::time::sleep(CHECK_EVERY).await;
                     if self.ask(&format!("SELECT pg_try_advisory_lock({turn})")).await? {

@@ -18,13 +18,11 @@ use redb::{
 
 use crate::{
     change::{Change, EnvironmentKey, Epoch, Position, Stored},
-    store::{IfNoNewer, KEPT_PER_ENVIRONMENT, StoreError, record},
+    store::{IfNoNewer, KEPT_PER_ENVIRONMENT, StoreError, backlog, record},
 };
 
 const FORMAT: u64 = 1;
 const LEAST_ROOM_BYTES: usize = 256 << 10;
-/// A change leaves a backlog unsettled once this many others have come after it.
-const LONGEST_BACKLOG: u64 = 100_000;
 const BACKLOG_PAGE: usize = 256;
 
 /// `format`, `epoch`, and the last `sequence` that was given out.
@@ -132,7 +130,12 @@ impl StoreFile {
                 changes.remove((key.as_str(), (count + 1).saturating_sub(KEPT_PER_ENVIRONMENT)))?;
                 for name in backlogs.iter().map(String::as_str) {
                     unsettled.insert((name, sequence), (key.as_str(), record.as_slice()))?;
-                    unsettled.remove((name, sequence.saturating_sub(LONGEST_BACKLOG)))?;
+                    if unsettled
+                        .remove((name, sequence.saturating_sub(backlog::LONGEST)))?
+                        .is_some()
+                    {
+                        backlog::overflowed(name);
+                    }
                 }
                 let position = Position { epoch: self.epoch, sequence };
                 stored.push(Stored { position, previous, change: change.clone(), greatest });

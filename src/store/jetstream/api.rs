@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use async_nats::{HeaderMap, header::NATS_EXPECTED_LAST_SUBJECT_SEQUENCE};
+use async_nats::{
+    HeaderMap,
+    header::{NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, NATS_MESSAGE_ID},
+};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use serde::{Deserialize, de::DeserializeOwned, de::IgnoredAny};
@@ -48,6 +51,11 @@ pub struct Refusal {
 impl ApiError {
     pub fn is(&self, code: u32) -> bool {
         matches!(self, Self::Refused(refusal) if refusal.err_code == code)
+    }
+
+    /// It shares its code with failures of the disk.
+    pub fn is_subject_full(&self) -> bool {
+        matches!(self, Self::Refused(refusal) if refusal.description.contains("per subject"))
     }
 }
 
@@ -100,6 +108,18 @@ impl Api {
             headers.insert(NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, sequence.to_string());
         }
         Ok(read::<Stored>(&self.connection.request(subject, headers, body.into()).await?)?.seq)
+    }
+
+    /// A second message with this `id`, within two minutes, is confirmed and not stored.
+    pub async fn publish_once(
+        &self,
+        subject: String,
+        id: String,
+        body: Bytes,
+    ) -> Result<(), ApiError> {
+        let mut headers = HeaderMap::new();
+        headers.insert(NATS_MESSAGE_ID, id);
+        read(&self.connection.request(subject, headers, body).await?).map(|IgnoredAny| ())
     }
 
     /// Asks the stream's leader. A direct get may be answered by a replica that is behind.

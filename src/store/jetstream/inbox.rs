@@ -5,15 +5,14 @@
 use std::sync::Arc;
 
 use async_nats::Message;
-use serde::de::IgnoredAny;
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio::sync::mpsc;
 
 use super::{
     JetStream, Node, Session,
-    api::{ApiError, code},
+    api::ApiError,
     durable::{self, Duty},
-    stream,
+    queue,
 };
 use crate::{
     change::Position,
@@ -44,24 +43,13 @@ impl Duty for Inbox {
 
     async fn prepare(&mut self, node: &Node, session: &Session) -> Result<String, ApiError> {
         let (api, name) = (&session.api, format!("{}-inbox", node.config.namespace));
-        let found = match api.call(&format!("STREAM.INFO.{name}"), Value::Null).await {
-            Err(error) if error.is(code::STREAM_NOT_FOUND) => {
-                let config = json!({
-                    "name": name,
-                    "description": "flagcast: changes that no node has taken in yet",
-                    "subjects": [format!("{}>", self.prefix)],
-                    "storage": "file",
-                    "retention": "workqueue",
-                    "discard": "new",
-                    "max_msgs": MOST_WAITING,
-                    "max_msg_size": MAX_MESSAGE_BYTES,
-                    "num_replicas": stream::replicas(api, node),
-                });
-                api.call(&format!("STREAM.CREATE.{name}"), config).await
-            }
-            found => found,
-        };
-        let IgnoredAny = found?;
+        let config = json!({
+            "description": "flagcast: changes that no node has taken in yet",
+            "subjects": [format!("{}>", self.prefix)],
+            "max_msgs": MOST_WAITING,
+            "max_msg_size": MAX_MESSAGE_BYTES,
+        });
+        queue::ensure(api, node, &name, config).await?;
         // One at a time, which keeps the order.
         durable::ensure(api, &name, "intake", json!({ "max_ack_pending": 1 })).await
     }

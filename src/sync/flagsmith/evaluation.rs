@@ -126,7 +126,7 @@ impl<'a> Evaluation<'a> {
 
     fn value_of(&mut self, property: &'a Property) -> Option<Scalar<'a>> {
         let (context, engine) = (self.context, self.engine);
-        let of_trait = |name| Scalar::of(context.field(name)?);
+        let of_trait = |name| Scalar::of(context.scalar(name)?);
         of_trait(&property.name).or_else(|| match property.path.as_ref()? {
             Path::Identifier => Some(Scalar::from_text(self.identifier)),
             Path::IdentityKey => Some(Scalar::from_text(self.identity_key)),

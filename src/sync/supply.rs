@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tokio::sync::watch;
 
 use super::{
-    Context, Evaluator, EvaluatorKind, Evaluators, Values,
+    Context, Evaluated, Evaluator, EvaluatorKind, Evaluators,
     flag_api::FlagApi,
     flagsmith,
     held::Held,
@@ -14,16 +14,25 @@ use super::{
 };
 use crate::{change::EnvironmentKey, hub::Version, settings::Reloading};
 
-pub struct Source {
+pub struct Supply {
     key: EnvironmentKey,
     pub demand: watch::Sender<Demand>,
-    /// With a number that grows each time that it is set.
-    pub state: watch::Sender<(u64, State)>,
+    pub status: watch::Sender<Status>,
     pub held: Held,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
+pub struct Status {
+    /// Grows each time that the state is set.
+    pub number: u64,
+    pub state: State,
+    /// The last version for which a fetch has finished, well or badly.
+    pub tried: Version,
+}
+
+#[derive(Clone, Default)]
 pub enum State {
+    #[default]
     Starting,
     NoEvaluator,
     /// No fetch has worked yet. After one has, a failure leaves its edition standing.
@@ -39,19 +48,18 @@ pub enum Rules {
 }
 
 impl Rules {
-    /// `None` if the flag API failed, which is logged.
-    pub async fn evaluate(&self, context: &Context) -> Option<Arc<Values>> {
+    pub async fn evaluate(&self, context: &Context) -> Evaluated {
         match self {
-            Self::Flagsmith(engine) => Some(Arc::new(engine.evaluate(context))),
+            Self::Flagsmith(engine) => Ok(Arc::new(engine.evaluate(context))),
             Self::Ofrep(round) => Box::pin(round.evaluate(context)).await,
         }
     }
 }
 
-impl Source {
+impl Supply {
     pub fn new(key: EnvironmentKey) -> Self {
-        let (demand, held) = Default::default();
-        Self { key, demand, state: watch::Sender::new((0, State::Starting)), held }
+        let (demand, status, held) = Default::default();
+        Self { key, demand, status, held }
     }
 
     pub async fn keep_fresh(self: Arc<Self>, mut evaluators: Reloading<Arc<Evaluators>>) {
@@ -77,25 +85,28 @@ impl Source {
         let api = Arc::new(FlagApi::new(evaluator, self.held.clone()));
         let mut schedule = Schedule::new(evaluator.refresh);
         let mut demand = self.demand.subscribe();
+        let mut rules = None;
         loop {
-            let wanted = schedule.wait(&mut demand).await;
-            let rules = match evaluator.kind {
-                EvaluatorKind::Flagsmith => {
-                    api.note(flagsmith::fetch(&api).await).map(Rules::Flagsmith)
+            let (wanted, must_fetch) = schedule.wait(&mut demand).await;
+            if must_fetch {
+                rules = match evaluator.kind {
+                    EvaluatorKind::Flagsmith => {
+                        api.note(flagsmith::fetch(&api).await).map(Rules::Flagsmith)
+                    }
+                    EvaluatorKind::Ofrep => Some(Rules::Ofrep(Arc::new(ofrep::Round::new(&api)))),
+                };
+                match &rules {
+                    Some(Rules::Flagsmith(engine)) => schedule.fetched(engine.updated_at),
+                    Some(Rules::Ofrep(_)) => schedule.fetched(None),
+                    None => schedule.failed(),
                 }
-                EvaluatorKind::Ofrep => Some(Rules::Ofrep(Arc::new(ofrep::Round::new(&api)))),
-            };
-            match &rules {
-                Some(Rules::Flagsmith(engine)) => schedule.fetched(wanted, engine.updated_at),
-                Some(Rules::Ofrep(_)) => schedule.fetched(wanted, None),
-                None => schedule.failed(),
             }
-            self.publish(wanted.version, rules);
+            self.publish(wanted, rules.clone());
         }
     }
 
     fn publish(&self, version: Version, rules: Option<Rules>) {
-        let (_, state) = self.state.borrow().clone();
+        let state = self.status.borrow().state.clone();
         match (state, rules) {
             (State::Edition(known, Rules::Flagsmith(old)), Some(Rules::Flagsmith(new)))
                 if known == version && old.fingerprint == new.fingerprint => {}
@@ -103,9 +114,12 @@ impl Source {
             (State::Edition(..), None) => {}
             (_, None) => self.set(State::Failed),
         }
+        self.status
+            .send_if_modified(|status| std::mem::replace(&mut status.tried, version) != version);
     }
 
     fn set(&self, state: State) {
-        self.state.send_modify(|current| *current = (current.0 + 1, state));
+        self.status
+            .send_modify(|status| (status.number, status.state) = (status.number + 1, state));
     }
 }

@@ -1,0 +1,105 @@
+//! WebSocket clients, each with a context of its own and 100 flags, beside the plain fan-out.
+
+use serde_json::{Value, json};
+
+use super::table::{self, MEMORY, TIME};
+use crate::{
+    Size,
+    contender::{Contender, Kind, Options},
+    crowd::{Crowd, Protocol},
+    figures::{Figures, median, millis},
+    support::{
+        FlagApi,
+        documents::{document, feature, segment},
+        flag_api::DOCUMENT,
+    },
+    usage,
+};
+
+const DIFF_TIME: &str = "POST to last diff, ms";
+const CHANGES_PER_ROUND: u64 = 5;
+const PLANS: usize = 10;
+
+pub async fn run(size: Size) {
+    // The driver's own thread blocks while it reads.
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
+    let api = runtime.spawn(FlagApi::start()).await.unwrap();
+    let config = format!("[environments.prod]\nkeys = ['key']\n{}", api.evaluator("flagsmith"));
+    let options = Options { config: Some(config.leak()), ..Options::default() };
+
+    let (mut figures, mut plain) = (Figures::default(), Figures::default());
+    let cases = [size.clients / 10, size.clients].into_iter().flat_map(|clients| {
+        Kind::FLAGCAST.map(|kind| (kind, clients, format!("{}, {clients}", kind.name())))
+    });
+    for _ in 0..size.rounds {
+        for (kind, clients, column) in cases.clone() {
+            round(Contender::start(kind, options).await, &api, clients, &mut figures, &column)
+                .await;
+            table::round(kind, options, Protocol::Http1, clients, &mut plain, &column).await;
+        }
+    }
+    for (_, _, column) in cases {
+        let plain = plain.median(TIME, &column);
+        figures.add("the plain fan-out, ms", &column, plain);
+        figures.add(
+            "**time against the plain fan-out**",
+            &column,
+            figures.median(DIFF_TIME, &column) / plain,
+        );
+    }
+    figures.print();
+    runtime.shutdown_background();
+}
+
+async fn round(
+    mut contender: Contender,
+    api: &FlagApi,
+    clients: usize,
+    figures: &mut Figures,
+    column: &str,
+) {
+    let processes = contender.processes();
+    let memory_before = usage::memory_kib(&processes);
+    api.serve(DOCUMENT, rules(1), &[]);
+    let mut crowd = Crowd::gather(&contender.client, Protocol::WebSocket, clients, |client| {
+        let plan = "p".repeat(1 + client % PLANS);
+        json!({ "user_id": format!("u_{client}"), "plan": plan, "custom": { "country": "US" } })
+            .to_string()
+    });
+    contender.until_consumers(clients).await;
+
+    let (requests_before, cpu_before) = (api.requests(DOCUMENT).len(), usage::cpu(&processes));
+    let mut times = Vec::new();
+    for time in 2..2 + CHANGES_PER_ROUND {
+        api.serve(DOCUMENT, rules(time), &[]);
+        let sent = contender.publisher.send_time("prod", time).await;
+        times.push(millis(crowd.until_all_have(format!("revision {time}").as_bytes()) - sent.at));
+        contender.publisher.confirm().await;
+        contender.settle(clients).await;
+    }
+    let (changes, clients) = (CHANGES_PER_ROUND as f64, clients as f64);
+    let cpu = usage::cpu(&processes) - cpu_before;
+    figures.add(DIFF_TIME, column, median(times));
+    figures.add("CPU per delivery, µs", column, 1000.0 * millis(cpu) / (clients * changes));
+    figures.add(MEMORY, column, (usage::memory_kib(&processes) - memory_before) / clients);
+    let requests = api.requests(DOCUMENT).len() - requests_before;
+    figures.add("requests to the flag API per change", column, requests as f64 / changes);
+}
+
+/// Ten flags have variants, each plan's segment overrides five, and one differs each time.
+fn rules(time: u64) -> Value {
+    let flag =
+        |number: usize, enabled| feature(&format!("feature_{number:02}"), enabled, json!(number));
+    let mut features: Vec<_> = (1..100).map(|number| flag(number, number % 2 == 0)).collect();
+    let variants = [1, 2].map(|id| {
+        json!({ "id": id, "percentage_allocation": 30, "multivariate_feature_option": { "value": id } })
+    });
+    for feature in features.iter_mut().step_by(10) {
+        feature["multivariate_feature_state_values"] = json!(variants);
+    }
+    features.push(feature("banner", true, json!(format!("revision {time}"))));
+    let segments = (1..=PLANS)
+        .map(|plan| segment(&"p".repeat(plan), &[0, 1, 2, 3, 4].map(|n| flag(9 * plan + n, true))));
+    document(time, &features, &segments.collect::<Vec<_>>())
+}
