@@ -17,6 +17,8 @@ x-node: &node
     dockerfile: docker/Dockerfile
   environment:
     SSE_AUTHENTICATION_TOKEN: ${SSE_AUTHENTICATION_TOKEN:?set it to the secret that publishers will send}
+    # Optional: switches on http://localhost:8088/console.
+    FLAGCAST_ADMIN_TOKEN: ${FLAGCAST_ADMIN_TOKEN:-}
     NATS_URL: nats://flagcast:${NATS_PASSWORD:?set it to letters and digits}@nats:4222
     LISTEN_ADDR: ":8088"
   # The drain, and time to delete consumers.

@@ -5,6 +5,12 @@ auth:
   existingSecretKey: SSE_AUTHENTICATION_TOKEN
   token: ""
 
+# FLAGCAST_ADMIN_TOKEN, which switches the tail and /console on. Set existingSecret or token.
+admin:
+  existingSecret: ""
+  existingSecretKey: FLAGCAST_ADMIN_TOKEN
+  token: ""
+
 image:
   # Where you pushed the image.
   repository: flagcast
@@ -39,7 +45,7 @@ shutdown:
   # Open streams are ended over this.
   drainSeconds: 20
 
-# The config file, as TOML text.
+# The config file, as TOML text. Running nodes reload it.
 config: ""
 
 # Further variables, as NAME: value.
@@ -107,6 +113,7 @@ autoscaling:
 ingress:
   enabled: false
   className: ""
+  # Add the flag API's host for SDKs that have one base URL. Its other paths stay as they are.
   hosts: []
   # How the controller reads a path: regex (ingress-nginx) or wildcard (AWS ALB).
   pathSyntax: regex
@@ -122,7 +129,7 @@ httpRoute:
   hostnames: []
   annotations: {}
 
-# Limits who may reach the nodes.
+# Limits who may reach the nodes, but not what they may reach.
 networkPolicy:
   enabled: false
   # NetworkPolicy peers: Flagsmith, your ingress and Prometheus. Default: this namespace.

@@ -144,3 +144,53 @@ tests:
             exp_annotations:
               summary: A flagcast node refused a changed token, certificate or config file.
               description: a still uses the old one. Its log says why.
+
+  - name: a database's restart is no alert, but a lasting outage of a source is
+    interval: 1m
+    input_series:
+      - {series: 'flagcast_sources_down{job="flagcast", instance="a", kind="postgres"}', values: 0 1 1 0x7}
+      - {series: 'flagcast_sources_down{job="flagcast", instance="a", kind="relay"}', values: 0x4 2x5}
+    alert_rule_test:
+      - {alertname: FlagcastSourceDown, eval_time: 2m}
+      - alertname: FlagcastSourceDown
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: flagcast, instance: a, kind: relay}
+            exp_annotations:
+              summary: A flagcast node cannot reach a source of changes.
+              description: a hears nothing from a relay source. Its log says why.
+
+  - name: a webhook's retries are no alert, but one lost delivery is, for a while
+    interval: 1m
+    input_series:
+      - {series: 'flagcast_webhook_tries_total{job="flagcast", webhook="flaky", outcome="retried"}', values: 0+5x22}
+      - {series: 'flagcast_webhook_tries_total{job="flagcast", webhook="flaky", outcome="failed"}', values: 0x22}
+      - {series: 'flagcast_webhook_tries_total{job="flagcast", webhook="audit", outcome="failed"}', values: 0 0 1x20}
+    alert_rule_test:
+      - alertname: FlagcastWebhookGaveUp
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: flagcast, webhook: audit}
+            exp_annotations:
+              summary: flagcast gave up on a webhook delivery.
+              description: The receiver of audit missed a change. The nodes' logs say which.
+      - {alertname: FlagcastWebhookGaveUp, eval_time: 15m}
+
+  - name: a flag API's restart, or a failure whose clients left, is no alert, but a lasting one is
+    interval: 1m
+    input_series:
+      - {series: 'flagcast_evaluators_down{job="flagcast", instance="failing"}', values: 0 1x9}
+      - {series: 'flagcast_evaluator_requests_total{job="flagcast", instance="failing"}', values: 0+15x10}
+      - {series: 'flagcast_evaluators_down{job="flagcast", instance="restarted"}', values: 0 1 1 0x7}
+      - {series: 'flagcast_evaluator_requests_total{job="flagcast", instance="restarted"}', values: 0+15x10}
+      - {series: 'flagcast_evaluators_down{job="flagcast", instance="deserted"}', values: 0 1x9}
+      - {series: 'flagcast_evaluator_requests_total{job="flagcast", instance="deserted"}', values: 0 15x9}
+    alert_rule_test:
+      - {alertname: FlagcastEvaluatorDown, eval_time: 2m}
+      - alertname: FlagcastEvaluatorDown
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: flagcast, instance: failing}
+            exp_annotations:
+              summary: A flagcast node gets no flags from a flag API.
+              description: WebSocket clients of failing keep their last values. Its log says why.

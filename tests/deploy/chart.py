@@ -12,6 +12,7 @@ TOKEN = "s3cret-token"
 MINIMAL = {"auth": {"token": TOKEN}}
 EVERYTHING = {
     "auth": {"existingSecret": "publisher", "existingSecretKey": "token"},
+    "admin": {"existingSecret": "operators", "existingSecretKey": "admin.token"},
     "image": {"repository": "example.com/flagcast", "digest": "sha256:" + "0" * 64},
     "imagePullSecrets": [{"name": "registry"}],
     "streamName": "staging",

@@ -4,8 +4,12 @@ import http.client
 import itertools
 import json
 import re
+import socket
+import time as clock
+from contextlib import closing
 from datetime import UTC, datetime
 
+import websocket
 from processes import eventually
 
 _times = itertools.count(1_735_229_888)
@@ -55,11 +59,38 @@ class Endpoint:
         assert response.status == 200
         return response
 
+    def websocket(self, path, first_message):
+        # With a socket of ours, it heeds no proxy variable.
+        link = socket.create_connection(self.address.split(":"), timeout=30)
+        opened = websocket.create_connection(f"ws://{self.address}{path}", socket=link)
+        opened.send(json.dumps(first_message))
+        return closing(opened)
+
+    def values(self):
+        return self.websocket("/stream/flags?token=client-key", {"type": "subscribe"})
+
+    def tail(self, token):
+        return self.websocket(f"/stream/tail?token={token}", {"type": "start"})
+
+
+def next_message(opened, kind):
+    """Passes over pings and other messages, which keep a read from timing out."""
+    deadline = clock.monotonic() + 30
+    while clock.monotonic() < deadline:
+        opcode, data = opened.recv_data(control_frame=True)
+        if opcode == websocket.ABNF.OPCODE_TEXT and json.loads(data)["type"] == kind:
+            return json.loads(data)
+    raise AssertionError(f"no {kind} came")
+
 
 def assert_delivers(publisher, stream):
     """Tries again while the store refuses, as it does during an election."""
     time = next(_times)
     eventually(lambda: publisher.publish(time) // 100 == 2, "a change to be stored")
+    assert_brings(stream, time)
+
+
+def assert_brings(stream, time):
     # Heartbeats keep a read from timing out, so the lines are counted.
     for line in itertools.islice(stream, 40):
         if line.startswith(b"data: ") and json.loads(line[6:])["updated_at"] == time:

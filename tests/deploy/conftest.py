@@ -1,5 +1,6 @@
 import pytest
 from clients import Endpoint
+from peer import Peer
 from processes import BINARY, Process, free_address
 
 
@@ -21,15 +22,22 @@ def spawn(tmp_path):
 
 @pytest.fixture
 def start_node(spawn):
-    def start_node(nats_url):
+    def start_node(nats_url, **variables):
         node = Endpoint(free_address(), "token")
         env = {
             "LISTEN_ADDR": node.address,
             "NATS_URL": nats_url,
             "SSE_AUTHENTICATION_TOKEN": node.token,
         }
-        process = spawn([BINARY, "serve"], env)
+        process = spawn([BINARY, "serve"], env | variables)
         node.becomes_healthy()
         return process, node
 
     return start_node
+
+
+@pytest.fixture
+def peer():
+    with Peer() as peer:
+        yield peer
+        peer.shutdown()

@@ -2,6 +2,8 @@
 
 import base64
 import re
+import tempfile
+from pathlib import Path
 
 from clients import Endpoint
 from processes import BINARY, free_address, replaced
@@ -63,19 +65,33 @@ class Kubelet:
             for item in source["secret"]["items"]
         }
 
+    def paths(self, component, pod):
+        mounts = self.release.container(component).get("volumeMounts", [])
+        return {m["mountPath"]: self.folder / pod / m["name"] for m in mounts}
+
+    def sync_volumes(self, component, pod):
+        """As the kubelet does it: each file is a link through ..data, which is swapped."""
+        paths = self.paths(component, pod)
+        for folder in paths.values():
+            folder.mkdir(parents=True, exist_ok=True)
+            if not (files := self.volume(component, folder.name)):
+                continue
+            version = Path(tempfile.mkdtemp(prefix="..", dir=folder))
+            for name, text in files.items():
+                if "-----BEGIN" not in text:
+                    text = replaced(self.resolve(text, pod), paths)
+                (version / name).write_text(text)
+                if not (folder / name).is_symlink():
+                    (folder / name).symlink_to(f"..data/{name}")
+            (folder / "..data_tmp").symlink_to(version.name)
+            (folder / "..data_tmp").replace(folder / "..data")
+
     def start(self, component, pod):
         container = self.release.container(component)
-        mounts = container.get("volumeMounts", [])
-        paths = {m["mountPath"]: self.folder / pod / m["name"] for m in mounts}
+        self.sync_volumes(component, pod)
 
         def localised(text):
-            return replaced(self.resolve(text, pod), paths)
-
-        for mount in mounts:
-            paths[mount["mountPath"]].mkdir(parents=True, exist_ok=True)
-            for name, text in self.volume(component, mount["name"]).items():
-                text = text if "-----BEGIN" in text else localised(text)
-                (paths[mount["mountPath"]] / name).write_text(text)
+            return replaced(self.resolve(text, pod), self.paths(component, pod))
 
         env = {}
         for name, value in self.release.env(component).items():

@@ -1,6 +1,7 @@
 """Boots the configs in nats/, and talks to a server as a bare client."""
 
 import json
+import re
 import shutil
 import socket
 
@@ -26,6 +27,17 @@ class Server:
         for config in self.configs.glob("*.conf"):
             config.write_text(replaced(config.read_text(), local))
 
+    def with_publisher(self):
+        """Adds the user that docs/deploying.md gives a publisher to the inbox."""
+        manual = (ROOT / "docs/deploying.md").read_text()
+        user = re.search(
+            r"^{\n  user: publisher.*?^}", manual, re.DOTALL | re.MULTILINE
+        )[0]
+        user = user.replace("$NATS_PUBLISHER_PASSWORD", f'"{PASSWORD}"')
+        config = self.configs / "single.conf"
+        config.write_text(config.read_text().replace("users: [", f"users: [\n{user}"))
+        return self
+
     def start(self, spawn, config="single.conf", **env):
         command = ["nats-server", "--config", self.configs / config]
         self.process = spawn(command, {"NATS_PASSWORD": f"'{PASSWORD}'", **env})
@@ -33,20 +45,30 @@ class Server:
         return self
 
 
-def stream_details(monitor):
-    """The one stream, as a server's monitoring port describes it."""
-    [account] = monitor.json("/jsz?streams=true&config=true")["account_details"]
-    [stream] = account["stream_detail"]
-    return stream
+def streams(monitor):
+    """By name, as a server's monitoring port describes them."""
+    [account] = monitor.json("/jsz?consumers=true&config=true")["account_details"]
+    return {stream["name"]: stream for stream in account.get("stream_detail", [])}
 
 
-def answer(address, password, command=""):
-    """The server's first word on a login and a command: PONG, or an error."""
+def consumers(monitor, stream="flagcast"):
+    return streams(monitor).get(stream, {}).get("consumer_detail", [])
+
+
+def answer(address, password, command="", user="flagcast", awaited="PONG"):
+    """The server's first word on a login and a command: the awaited one, or an error."""
     host, port = address.split(":")
     login = {"verbose": False}
     if password:
-        login |= {"user": "flagcast", "pass": password}
+        login |= {"user": user, "pass": password}
     with socket.create_connection((host, int(port)), timeout=30) as link:
         link.sendall(f"CONNECT {json.dumps(login)}\r\n{command}PING\r\n".encode())
         with link.makefile() as lines:
-            return next(line for line in lines if line.startswith(("PONG", "-ERR")))
+            return next(line for line in lines if line.startswith((awaited, "-ERR")))
+
+
+def send_to_inbox(address, time):
+    """Returns JetStream's confirmation."""
+    body, reply = json.dumps({"updated_at": time}), "_INBOX_publisher.1"
+    command = f"SUB {reply} 1\r\nPUB flagcast.inbox.production {reply} {len(body)}\r\n{body}\r\n"
+    return json.loads(answer(address, PASSWORD, command, "publisher", awaited="{"))

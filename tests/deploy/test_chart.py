@@ -110,10 +110,12 @@ def test_the_grace_period_covers_the_pause_the_drain_and_the_tidying():
 
 
 def test_secrets_are_given_by_reference():
-    release = Release(MINIMAL | {"config": "# private-key"})
+    release = Release(
+        MINIMAL | {"config": "# private-key", "admin": {"token": "open-sesame"}}
+    )
     secret = release.one("Secret")
     others = [manifest for manifest in release.objects if manifest is not secret]
-    for text in [TOKEN, "private-key", *secret["data"].values()]:
+    for text in [TOKEN, "private-key", "open-sesame", *secret["data"].values()]:
         assert text not in json.dumps(others) + release.notes
 
 
@@ -121,6 +123,7 @@ def test_secrets_are_given_by_reference():
     ("change", "rolled"),
     [
         ({"config": "# new"}, {"node"}),
+        ({"admin": {"token": "new"}}, {"node"}),
         ({"heartbeatSeconds": 5}, {"node"}),
         ({"image": {"tag": "next"}}, {"node"}),
         ({"auth": {"token": "new"}}, {"node", "nats"}),
@@ -129,7 +132,8 @@ def test_secrets_are_given_by_reference():
     ],
 )
 def test_a_change_rolls_the_pods_that_it_concerns(change, rolled):
-    before, after = Release(MINIMAL).pods(), Release(MINIMAL | change).pods()
+    values = MINIMAL | {"admin": {"token": "old"}}
+    before, after = Release(values).pods(), Release(values | change).pods()
     assert {pod for pod in ["node", "nats"] if before[pod] != after[pod]} == rolled
 
 
@@ -158,6 +162,11 @@ def test_the_nodes_policy_admits_the_given_peers_and_the_test():
     [rule] = release.one("NetworkPolicy", "node")["spec"]["ingress"]
     assert rule["from"][1:] == EVERYTHING["networkPolicy"]["from"]
     assert admitted(release, "node") == {8088: {"test"}}
+
+
+def test_no_policy_keeps_a_node_from_its_sources_flag_apis_and_webhooks():
+    policies = Release(EVERYTHING).all("NetworkPolicy")
+    assert [policy["spec"]["policyTypes"] for policy in policies] == [["Ingress"]] * 2
 
 
 def test_an_external_nats_replaces_the_charts_own():
@@ -231,11 +240,20 @@ def test_the_notes_give_flagsmith_and_the_sdks_their_settings():
     assert re.search(r"eventSourceUrl +https://realtime.example.com/\n", notes)
 
 
+def test_the_notes_lead_to_the_console_only_if_it_is_on():
+    notes = Release(EVERYTHING).notes
+    assert "port-forward --namespace flags service/flagcast 8088:443" in notes
+    assert "https://localhost:8088/console" in notes
+    assert re.search('get secret .* operators .*index .data "admin.token"', notes)
+    assert "console" not in Release(MINIMAL).notes
+
+
 @pytest.mark.parametrize(
     ("mistake", "advice"),
     [
         ({"auth": {}}, "either auth.existingSecret or auth.token"),
         ({"auth": {"token": "a", "existingSecret": "b"}}, "either auth.existingSecret"),
+        ({"admin": {"token": "a", "existingSecret": "b"}}, "admin.token, not both"),
         ({"replicas": 3}, "'replicas' not allowed"),
         ({"nats": {"storage": {"sise": "2Gi"}}}, "'sise' not allowed"),
         ({"service": {"type": "LoadBalancer"}}, "'type' not allowed"),

@@ -7,7 +7,7 @@ import shutil
 
 import pytest
 import yaml
-from clients import Endpoint, assert_delivers
+from clients import Endpoint, assert_delivers, next_message
 from nats_servers import PASSWORD, Server
 from processes import BINARY, ROOT, eventually, free_address, replaced, run
 
@@ -65,10 +65,16 @@ def test_the_image_serves_as_a_plain_user(buildah, spawn, tmp_path):
     assert {"data:65532", "changes.redb:65532"} <= set(owners)
 
 
-def test_the_compose_services_deliver_and_hide_the_private_routes(spawn, tmp_path):
-    variables = {"SSE_AUTHENTICATION_TOKEN": "token", "NATS_PASSWORD": PASSWORD}
+def test_the_compose_services_deliver_and_hide_the_private_routes(
+    spawn, peer, tmp_path
+):
+    variables = {
+        "SSE_AUTHENTICATION_TOKEN": "token",
+        "NATS_PASSWORD": PASSWORD,
+        "FLAGCAST_ADMIN_TOKEN": "admin",
+    }
     text = (DOCKER / "compose.yaml").read_text()
-    text = re.sub(r"\$\{(\w+):\?.*?\}", lambda match: variables[match[1]], text)
+    text = re.sub(r"\$\{(\w+):[?-].*?\}", lambda match: variables[match[1]], text)
     services = yaml.safe_load(text)["services"]
 
     nats = Server(tmp_path / "nats")
@@ -77,10 +83,13 @@ def test_the_compose_services_deliver_and_hide_the_private_routes(spawn, tmp_pat
     ]
     spawn(command, services["nats"]["environment"])
 
+    (tmp_path / "flagcast.toml").write_text(peer.evaluator())
     nodes = {name: Endpoint(free_address()) for name in ["node1", "node2"]}
     for name, node in nodes.items():
         local = {"nats:4222": nats.address, ":8088": node.address}
-        env = services[name]["environment"]
+        env = services[name]["environment"] | {
+            "FLAGCAST_CONFIG": f"{tmp_path}/flagcast.toml"
+        }
         spawn([BINARY, "serve"], {key: replaced(env[key], local) for key in env})
     for node in nodes.values():
         node.becomes_healthy()
@@ -102,19 +111,28 @@ def test_the_compose_services_deliver_and_hide_the_private_routes(spawn, tmp_pat
         assert_delivers(publishers, second)
         for node in nodes.values():
             eventually(lambda n=node: n.metric("flagcast_streams_open") == 1, "a share")
+        # HAProxy now has HTTP/2 connections to both nodes, which these must not take.
+        with clients.values() as values, publishers.tail("admin") as viewer:
+            assert next_message(values, "snapshot")["configs"] == {"banner": "old"}
+            next_message(viewer, "backfill")
+            peer.banner = "new"
+            assert_delivers(publishers, first)
+            assert next_message(values, "diff")["changes"][0]["value"] == "new"
     assert clients.publish(1) == 404
-    assert clients.status("/metrics") == 404
+    for path in ["/metrics", "/console", "/stream/tail", "/stream/tail/events"]:
+        assert clients.status(path) == 404 != publishers.status(path)
     run(
         *[BINARY, "check", f"http://{clients.address}", "--quick", "--token", "token"],
         *["--publish-url", f"http://{publishers.address}"],
     )
 
 
-def test_the_compose_proxy_exposes_the_charts_routes():
+@pytest.mark.parametrize("config", ["docker/haproxy.cfg", "docs/proxies.md"])
+def test_haproxy_exposes_the_charts_routes(config):
     routes = yaml.safe_load(
         (ROOT / "charts/flagcast/files/client-routes.yaml").read_text()
     )
-    patterns = re.findall(r"path_reg (.+)", (DOCKER / "haproxy.cfg").read_text())
+    patterns = re.findall(r"path_reg (.+)", (ROOT / config).read_text())
     assert patterns == [
         "^" + re.sub(r"\{\w+\}", "[^/]+", route) + "/?$" for route in routes
     ]

@@ -17,6 +17,8 @@ PRIVATE = [
         "/readyz",
         "/sse/environments/key/queue-change",
         "/sse/environments/stream/queue-change",
+        "/console",
+        "/stream/tail",
         "/stream/tail/events",
     ]
     for variant in [path, f"/{path}", f"{path}/", f"{path}//"]
@@ -33,10 +35,13 @@ def gateway_rules():
     return Release(EVERYTHING).one("HTTPRoute")["spec"]["rules"]
 
 
-def gateway_patterns():
+def gateway_patterns(kinds=("Exact", "PathPrefix", "RegularExpression")):
+    """The matches of these kinds, each as a regular expression."""
     matches = [match for rule in gateway_rules() for match in rule["matches"]]
     assert {match["method"] for match in matches} == {"GET", "HEAD", "OPTIONS"}
-    return [match["path"]["value"] for match in matches]
+    endings = {"Exact": "$", "PathPrefix": "(/.*)?$", "RegularExpression": ""}
+    paths = [match["path"] for match in matches if match["path"]["type"] in kinds]
+    return [path["value"] + endings[path["type"]] for path in paths]
 
 
 def passed(paths, patterns, matches):
@@ -62,6 +67,25 @@ def test_private_routes_stay_closed_even_if_a_controller_reads_paths_another_way
     for reading in [re.search, wildcard, prefix]:
         assert passed(PRIVATE, regexes, reading) == []
     assert passed(PRIVATE, ingress_patterns("wildcard"), wildcard) == []
+
+
+def test_on_the_flag_apis_host_only_the_streams_are_taken():
+    streams = ["/api/v1/flags/events", "/v1/stream/production", "/stream/flags"]
+    others = [
+        "/",
+        "/api/v1/flags/",
+        "/api/v1/flags/events-page",
+        "/ofrep/v1/evaluate/flags",
+        "/v1/client/production/flags",
+        "/v1/streams",
+    ]
+    for patterns, reading in [
+        (ingress_patterns("regex"), re.match),
+        (ingress_patterns("wildcard"), wildcard),
+        # Only these two kinds are sure to outrank the flag API's prefix.
+        (gateway_patterns(["Exact", "PathPrefix"]), re.match),
+    ]:
+        assert passed(streams + others, patterns, reading) == streams
 
 
 def test_nothing_else_leads_in():

@@ -4,9 +4,9 @@ import ssl
 
 import pytest
 from chart import MINIMAL, SMALLEST, Release, manual_values
-from clients import Endpoint, assert_delivers
+from clients import Endpoint, assert_delivers, next_message
 from kubelet import Kubelet
-from nats_servers import Server, answer, stream_details
+from nats_servers import Server, answer, consumers, streams
 from processes import eventually, run
 
 
@@ -28,7 +28,7 @@ def test_the_default_install_delivers_a_change_through_a_rollout_of_nats(install
     with second.stream() as stream:
         eventually(lambda: second.metric("flagcast_client_consumers"), "a consumer")
         assert_delivers(first, stream)
-        assert stream_details(monitors[0])["config"]["num_replicas"] == 3
+        assert streams(monitors[0])["flagcast"]["config"]["num_replicas"] == 3
         assert monitors[0].json("/jsz")["config"]["sync_always"] is True
 
         for (pod, server), monitor in zip(servers.items(), monitors):
@@ -52,7 +52,9 @@ def test_a_token_from_a_secret_may_be_base64_with_a_newline(install):
         eventually(lambda: node.metric("flagcast_client_consumers"), "a consumer")
         assert_delivers(node, stream)
     for pod, server in servers.items():
-        assert stream_details(Endpoint(kubelet.address(pod, 8222)))["name"] == "other"
+        monitor = Endpoint(kubelet.address(pod, 8222))
+        eventually(lambda m=monitor: consumers(m, "other-inbox"), "the inbox")
+        assert streams(monitor).keys() == {"other", "other-inbox"}
         assert "Violation" not in server.output()
 
 
@@ -99,7 +101,7 @@ def test_with_a_password_of_its_own_nats_sits_out_a_change_of_token(install):
     _, old_node = kubelet.start_node(0)
 
     kubelet.secrets["flagcast"] = {"SSE_AUTHENTICATION_TOKEN": "new", "previous": "old"}
-    [rotation] = [found for found in manual_values() if "extraEnvFromSecret" in found]
+    [rotation] = [found for found in manual_values() if "_PREVIOUS" in str(found)]
     before, kubelet.release = kubelet.release, Release(values | rotation)
     assert kubelet.release.pods()["nats"] == before.pods()["nats"]
     _, new_node = kubelet.start_node(1)
@@ -126,7 +128,48 @@ def test_a_node_leaves_no_consumer_and_exits_within_its_grace_period(install):
         assert process.terminate(seconds=grace) == 0
         # This raises if the last chunk is missing.
         stream.read()
-    assert Endpoint(kubelet.address(pod, 8222)).json("/jsz")["consumers"] == 0
+    assert consumers(Endpoint(kubelet.address(pod, 8222))) == []
+
+
+def test_a_running_node_follows_the_config_with_keys_from_a_secret(install):
+    [example] = [found for found in manual_values() if "config" in found]
+    kubelet = install(SMALLEST | example, **{"flag-keys": {"mobile": "from-secret\n"}})
+    kubelet.start_nats()
+    process, node = kubelet.start_node()
+
+    def statuses():
+        keys = ["from-secret", "added"]
+        return [node.status(f"/v1/stream/production?api_key={key}") for key in keys]
+
+    def upgrade(config):
+        before = kubelet.release.pods()
+        kubelet.release = Release(SMALLEST | example | {"config": config})
+        assert kubelet.release.pods() == before
+        kubelet.sync_volumes("node", "node-0")
+
+    assert statuses() == [200, 401]
+    with node.stream() as stream:
+        upgrade(example["config"].replace('"]', '", "added"]'))
+        eventually(lambda: statuses() == [200, 200], "the added key")
+
+        upgrade(example["config"].replace("MOBILE_KEY", "MISSING"))
+        process.logs("the variable MISSING is not set")
+        assert statuses() == [200, 200]
+        assert_delivers(node, stream)
+
+
+@pytest.mark.parametrize("admin", [{"token": "admin"}, {"existingSecret": "mine"}])
+def test_an_admin_token_switches_the_console_and_the_tail_on(install, admin):
+    kubelet = install(SMALLEST, mine={"FLAGCAST_ADMIN_TOKEN": "admin"})
+    kubelet.start_nats()
+    _, without = kubelet.start_node(0)
+    assert without.status("/console") == 404
+
+    kubelet.release = Release(SMALLEST | {"admin": admin})
+    _, node = kubelet.start_node(1)
+    assert node.status("/console") == 200
+    with node.tail("admin") as viewer:
+        assert next_message(viewer, "backfill")["events"] == []
 
 
 def test_helm_test_passes_until_the_store_is_gone(install):

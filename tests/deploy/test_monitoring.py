@@ -8,7 +8,7 @@ from urllib.parse import urlencode
 import pytest
 import yaml
 from chart import CHART, MINIMAL, Release
-from clients import Endpoint, assert_delivers
+from clients import Endpoint, assert_delivers, next_message
 from nats_servers import Server
 from processes import ROOT, eventually, free_address, replaced, run
 
@@ -70,10 +70,12 @@ def test_the_chart_ships_the_dashboard_as_it_is():
 
 
 def test_a_real_prometheus_answers_every_query_and_sees_an_outage(
-    spawn, start_node, tmp_path
+    spawn, start_node, peer, tmp_path
 ):
     nats = Server(tmp_path / "nats").start(spawn)
-    _, node = start_node(nats.url)
+    file = tmp_path / "flagcast.toml"
+    file.write_text(peer.evaluator() + peer.webhook())
+    _, node = start_node(nats.url, FLAGCAST_CONFIG=str(file))
     prometheus = Endpoint(free_address())
     config = {
         "global": {"scrape_interval": "500ms", "evaluation_interval": "500ms"},
@@ -103,9 +105,14 @@ def test_a_real_prometheus_answers_every_query_and_sees_an_outage(
     def alerts():
         return {found["metric"]["alertname"] for found in query("ALERTS")}
 
-    eventually(lambda: query("flagcast_build_info"), "the first scrape")
-    with node.stream() as stream:
+    eventually(lambda: query("flagcast_webhook_tries_total"), "the first scrape")
+    with node.stream() as stream, node.values() as values:
+        next_message(values, "snapshot")
+        # It alters none of the WebSocket client's values, and still counts as on time.
         assert_delivers(node, stream)
+        eventually(
+            lambda: query('flagcast_delivery_seconds_bucket{le="2.5"} == 2'), "both"
+        )
         grafana = {
             "$job": "flagcast",
             "$namespace": ".*",
@@ -120,6 +127,13 @@ def test_a_real_prometheus_answers_every_query_and_sees_an_outage(
         for text in queries:
             eventually(lambda text=text: query(replaced(text, grafana)), text)
         eventually(lambda: not alerts(), "a healthy node to raise no alert")
+
+        peer.status = 500
+        assert_delivers(node, stream)
+        relay = f'kind = "relay", url = "{peer.url}", environments = ["other"]'
+        file.write_text(f"sources = [{{ {relay} }}]{file.read_text()}")
+        peers = {"FlagcastSourceDown", "FlagcastWebhookGaveUp", "FlagcastEvaluatorDown"}
+        eventually(lambda: alerts() == peers, "the failing peer's alerts")
 
         nats.process.kill()
         assert node.publish(1) == 503

@@ -2,7 +2,21 @@
 
 use std::fs;
 
-use crate::support::{Item, Node, Stream, process::repository, proxy::Proxy};
+use bytes::Bytes;
+use http::Request;
+use serde_json::json;
+
+use crate::{
+    dialects::{FEATURE_SIGNALS, FLIPSWITCH, OFREP},
+    support::{
+        FlagApi, Item, Node, Socket, Stream,
+        node::{ADMIN_TOKEN, Setup},
+        process::repository,
+        proxy::Proxy,
+        seconds,
+    },
+    values::{config, set_banner},
+};
 
 /// The documented config, between our two ports, with an idle timeout of twice our heartbeat.
 fn documented(language: &str, node: &Node, port: u16) -> String {
@@ -17,8 +31,51 @@ fn documented(language: &str, node: &Node, port: u16) -> String {
         .replace("bind :80", &format!("bind 127.0.0.1:{port}"))
 }
 
-async fn start() -> Node {
-    Node::embedded().set("FLAGCAST_HEARTBEAT", "1s").set("FLAGCAST_DRAIN", "0").start().await
+fn setup() -> Setup {
+    Node::embedded().set("FLAGCAST_HEARTBEAT", "1s").set("FLAGCAST_DRAIN", "0")
+}
+
+async fn with_every_route() -> (Node, FlagApi) {
+    let api = FlagApi::start().await;
+    set_banner(&api, 1, "old");
+    let setup = setup().config(&config(&api, "flagsmith"));
+    (setup.set("FLAGCAST_ADMIN_TOKEN", ADMIN_TOKEN).start().await, api)
+}
+
+async fn check_private_routes(node: &Node, proxy: &Proxy) {
+    assert_eq!(proxy.try_publish("prod", 1).await.status, 404);
+    for path in ["/metrics", "/console", "/stream/tail", "/stream/tail/events"] {
+        assert_ne!(node.get(path).await.status, 404, "{path}");
+        assert_eq!(proxy.get(path).await.status, 404, "{path}");
+    }
+    // Decoded and tidied, this path is FeatureSignals' stream.
+    let status = proxy.try_publish("..%2F..%2Fv1%2Fstream", 1).await.status;
+    assert!(matches!(status, 403 | 404), "{status}");
+}
+
+async fn check_client_routes(node: &Node, api: &FlagApi, proxy: &Proxy) {
+    let mut streams = Vec::new();
+    for path in [FLIPSWITCH, FEATURE_SIGNALS, OFREP] {
+        let preflight = Request::options(path).body(Bytes::new()).unwrap();
+        assert_eq!(proxy.send(preflight).await.status, 204, "{path}");
+        let mut stream = proxy.stream(path).await;
+        stream.change().await;
+        streams.push(stream);
+    }
+    let mut socket = Socket::subscribed(proxy, "key", json!({})).await;
+    assert_eq!(socket.held["configs"]["banner"], "old");
+    // For longer than the idle timeout, only the node's pings keep it open.
+    let heard = tokio::time::timeout(seconds(5), socket.listen()).await;
+    assert!(heard.is_err(), "{heard:?}");
+
+    set_banner(api, 2, "new");
+    let id = node.publish("env", 2).await;
+    socket.until_config("banner", "new").await;
+    socket.ping().await;
+    for stream in &mut streams {
+        assert_eq!(stream.change().await.id, id);
+    }
+    assert_eq!(proxy.get("/sse/environments/env/latest").await.json()["id"], id);
 }
 
 async fn check(node: &Node, proxy: &Proxy) {
@@ -36,7 +93,7 @@ async fn check(node: &Node, proxy: &Proxy) {
 
 #[tokio::test]
 async fn a_bare_nginx_proxy_pass_delivers_unbuffered() {
-    let node = start().await;
+    let node = setup().start().await;
     let location = format!("location / {{ proxy_pass {}; proxy_read_timeout 2s; }}", node.url());
     check(
         &node,
@@ -46,23 +103,19 @@ async fn a_bare_nginx_proxy_pass_delivers_unbuffered() {
 }
 
 #[tokio::test]
-async fn the_documented_nginx_delivers_and_hides_the_private_routes() {
-    let node = start().await;
+async fn the_documented_nginx_carries_every_client_route_and_no_other() {
+    let (node, api) = with_every_route().await;
     let proxy = Proxy::nginx(|port| documented("nginx", &node, port)).await;
-    assert_eq!(
-        (proxy.try_publish("prod", 1).await.status, proxy.get("/metrics").await.status),
-        (404, 404)
-    );
+    check_private_routes(&node, &proxy).await;
+    check_client_routes(&node, &api, &proxy).await;
     check(&node, &proxy).await;
 }
 
 #[tokio::test]
-async fn the_documented_haproxy_delivers_and_hides_the_private_routes() {
-    let node = start().await;
+async fn the_documented_haproxy_carries_every_client_route_and_no_other() {
+    let (node, api) = with_every_route().await;
     let proxy = Proxy::haproxy(|port| documented("haproxy", &node, port)).await;
-    assert_eq!(
-        (proxy.try_publish("prod", 1).await.status, proxy.get("/metrics").await.status),
-        (404, 404)
-    );
+    check_private_routes(&node, &proxy).await;
+    check_client_routes(&node, &api, &proxy).await;
     check(&node, &proxy).await;
 }

@@ -81,3 +81,33 @@ groups:
         annotations:
           summary: A flagcast node refused a changed token, certificate or config file.
           description: "{{ $labels.instance }} still uses the old one. Its log says why."
+
+      - alert: FlagcastSourceDown
+        expr: flagcast_sources_down{job="flagcast"} > 0
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: A flagcast node cannot reach a source of changes.
+          description: "{{ $labels.instance }} hears nothing from a {{ $labels.kind }} source. Its log says why."
+
+      # One is enough: it is never sent again.
+      - alert: FlagcastWebhookGaveUp
+        expr: sum by (namespace, job, webhook) (increase(flagcast_webhook_tries_total{job="flagcast", outcome="failed"}[10m])) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: flagcast gave up on a webhook delivery.
+          description: "The receiver of {{ $labels.webhook }} missed a change. The nodes' logs say which."
+
+      # The gauge tells of the last request, and a node without WebSocket clients makes no more.
+      - alert: FlagcastEvaluatorDown
+        expr: |
+          flagcast_evaluators_down{job="flagcast"} > 0
+          and increase(flagcast_evaluator_requests_total{job="flagcast"}[2m]) > 0
+        for: 3m
+        labels:
+          severity: warning
+        annotations:
+          summary: A flagcast node gets no flags from a flag API.
+          description: "WebSocket clients of {{ $labels.instance }} keep their last values. Its log says why."

@@ -4,6 +4,9 @@
 {{- if eq (empty $auth.existingSecret) (empty $auth.token) -}}
 {{- fail "set either auth.existingSecret or auth.token, to the secret that publishers will send" -}}
 {{- end -}}
+{{- if and .Values.admin.existingSecret .Values.admin.token -}}
+{{- fail "set admin.existingSecret or admin.token, not both" -}}
+{{- end -}}
 
 {{- with .Values.externalNats -}}
 {{- if $.Values.nats.enabled -}}

@@ -4,6 +4,12 @@
   valueFrom:
     secretKeyRef:
       {{- include "flagcast.token" . | nindent 6 }}
+{{- with include "flagcast.adminToken" . }}
+- name: FLAGCAST_ADMIN_TOKEN
+  valueFrom:
+    secretKeyRef:
+      {{- nindent 6 . }}
+{{- end }}
 {{- if .Values.nats.enabled }}
 - name: NATS_PASSWORD
   valueFrom:

@@ -1,4 +1,4 @@
-{{/* The next two give a secretKeyRef. */}}
+{{/* The next three give a secretKeyRef. */}}
 {{- define "flagcast.token" -}}
 {{- with .Values.auth -}}
 {{- if .existingSecret -}}
@@ -7,6 +7,19 @@ key: {{ .existingSecretKey | quote }}
 {{- else -}}
 name: {{ include "flagcast.secretName" $ }}
 key: SSE_AUTHENTICATION_TOKEN
+{{- end -}}
+{{- end -}}
+{{- end -}}
+
+{{/* Empty while the tail and the console are off. */}}
+{{- define "flagcast.adminToken" -}}
+{{- with .Values.admin -}}
+{{- if .existingSecret -}}
+name: {{ .existingSecret | quote }}
+key: {{ .existingSecretKey | quote }}
+{{- else if .token -}}
+name: {{ include "flagcast.secretName" $ }}
+key: FLAGCAST_ADMIN_TOKEN
 {{- end -}}
 {{- end -}}
 {{- end -}}
@@ -34,6 +47,7 @@ key: NATS_PASSWORD
 {{- define "flagcast.secretData" -}}
 {{- $values := dict
   "SSE_AUTHENTICATION_TOKEN" .Values.auth.token
+  "FLAGCAST_ADMIN_TOKEN" .Values.admin.token
   "NATS_PASSWORD" (include "flagcast.nats.derivedPassword" .)
   "flagcast.toml" .Values.config
 -}}

@@ -16,11 +16,11 @@ spec:
     {{- toYaml . | nindent 4 }}
   {{- end }}
   rules:
-    {{- range $pattern := include "flagcast.clientRoutes" (list $ "regex") | fromYamlArray }}
+    {{- range $path := include "flagcast.gatewayPaths" $ | fromYamlArray }}
     - matches:
         {{- range list "GET" "HEAD" "OPTIONS" }}
         - method: {{ . }}
-          path: {type: RegularExpression, value: {{ quote $pattern }}}
+          path: {type: {{ $path.type }}, value: {{ quote $path.value }}}
         {{- end }}
       # A stream is one long response, so it gets no deadline.
       timeouts:
