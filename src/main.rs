@@ -11,6 +11,7 @@ mod http;
 mod hub;
 mod ingest;
 mod mailbox;
+mod memory;
 mod settings;
 mod store;
 mod sync;

@@ -45,7 +45,7 @@ shutdown:
   # Open streams are ended over this.
   drainSeconds: 20
 
-# The config file, as TOML text. Running nodes reload it.
+# The config file, as TOML text. A change rolls the pods.
 config: ""
 
 # Further variables, as NAME: value.

@@ -14,7 +14,7 @@ use super::{
     remote::{Publisher, TlsFlags, TokenFlags},
 };
 use crate::{
-    change::{EnvironmentKey, Time},
+    change::{Details, EnvironmentKey, Time},
     client::{Client, Url},
     settings,
 };
@@ -64,7 +64,7 @@ pub async fn run(flags: Flags) -> Result<(), Failure> {
     }
 
     let sent_at = Instant::now();
-    let published = publisher.send(&key, Time::now(), true).await;
+    let published = publisher.send(&key, Time::now(), true, &Details::default()).await;
     let hint = |cause: &String| match flags.publish_url.is_none() && cause.contains("own address") {
         true => format!("{cause}, with --publish-url"),
         false => cause.clone(),

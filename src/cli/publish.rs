@@ -5,7 +5,10 @@ use super::{
     remote::{Publisher, Target, TlsFlags, TokenFlags},
     say,
 };
-use crate::{change::Time, client::Client};
+use crate::{
+    change::{Details, Time},
+    client::Client,
+};
 
 #[derive(clap::Args)]
 pub struct Flags {
@@ -20,6 +23,14 @@ pub struct Flags {
     #[arg(long)]
     urgent: bool,
 
+    /// The flag that changed [default: any may have]
+    #[arg(long, value_name = "KEY")]
+    flag_key: Option<String>,
+
+    /// What happened to it [default: upsert]
+    #[arg(long)]
+    action: Option<String>,
+
     #[command(flatten)]
     token: TokenFlags,
 
@@ -32,9 +43,8 @@ pub async fn run(flags: Flags) -> Result<(), Failure> {
     let publisher =
         Publisher { client, url: flags.target.url()?, authorization: flags.token.authorization()? };
     let time = flags.updated_at.unwrap_or_else(Time::now);
-    say(publisher
-        .send(&flags.target.environment, time, flags.urgent)
-        .await
-        .map_err(Failure::Fault)?);
+    let details = Details { flag_key: flags.flag_key, action: flags.action, ..Details::default() };
+    let sent = publisher.send(&flags.target.environment, time, flags.urgent, &details).await;
+    say(sent.map_err(Failure::Fault)?);
     Ok(())
 }

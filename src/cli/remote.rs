@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::{Failure, printable};
 use crate::{
-    change::{EnvironmentKey, Time},
+    change::{Details, EnvironmentKey, Time},
     client::{Client, Trust, Url},
     settings::{self, given},
 };
@@ -96,8 +96,11 @@ impl Publisher {
         key: &EnvironmentKey,
         time: Time,
         urgent: bool,
+        details: &Details,
     ) -> Result<String, String> {
-        let body = json!({ "updated_at": time.to_string(), "urgent": urgent });
+        let mut body = json!(details);
+        body["updated_at"] = time.to_string().into();
+        body["urgent"] = urgent.into();
         let mut request =
             self.url.environment(key, "queue-change").request(Method::POST, body.to_string());
         request.headers_mut().insert(header::AUTHORIZATION, self.authorization.clone());

@@ -70,6 +70,8 @@ async fn serve(settings: Settings) -> Result<(), String> {
     let services = Services { store: Arc::clone(&store), hub, access, supplies, tail };
     let server = Server::start(http, services, &mut tasks)?;
 
+    tokio::spawn(crate::memory::release_after_crowds());
+
     let life = async {
         signals.next().await;
         info!(streams = server.open_streams(), over = ?timing.drain, "draining; signal again to stop at once");

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use http::HeaderMap;
+use http::{HeaderMap, StatusCode};
 use serde_json::{Value, json};
 
 use super::{
@@ -30,6 +30,10 @@ pub struct Flags {
     #[arg(long, env = "FLAGCAST_HEARTBEAT", value_name = "DURATION")]
     heartbeat: Option<String>,
 
+    /// A client key, for a private environment
+    #[arg(long, env = "FLAGCAST_CLIENT_KEY", hide_env_values = true, allow_hyphen_values = true)]
+    key: Option<String>,
+
     #[command(flatten)]
     tls: TlsFlags,
 }
@@ -39,8 +43,12 @@ pub async fn run(flags: Flags) -> Result<(), Failure> {
     let heartbeat = settings::period(settings::given(&flags.heartbeat).unwrap_or("15s"));
     let heartbeat = heartbeat.map_err(|cause| Failure::Usage(format!("--heartbeat: {cause}")))?;
     let client = Client::new(&flags.tls.trust()?);
-    let mut follower =
-        Follower::new(client, &url, &flags.target.environment, heartbeat, HeaderMap::new());
+    let mut headers = HeaderMap::new();
+    if let Some(key) = settings::given(&flags.key) {
+        let key = key.try_into().map_err(|_| Failure::Usage("--key must be one line".into()))?;
+        headers.insert("x-api-key", key);
+    }
+    let mut follower = Follower::new(client, &url, &flags.target.environment, heartbeat, headers);
     let mut last_id = None;
     loop {
         match follower.next().await {
@@ -53,6 +61,15 @@ pub async fn run(flags: Flags) -> Result<(), Failure> {
                     return Ok(());
                 }
                 last_id = event.id;
+            }
+            Happening::Lost {
+                cause,
+                refusal: Some(StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN),
+                ..
+            } => {
+                return Err(Failure::Fault(format!(
+                    "{cause}. If the environment is private, pass its --key"
+                )));
             }
             Happening::Lost { cause, refusal: Some(_), .. } => {
                 return Err(Failure::Fault(format!(

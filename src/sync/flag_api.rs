@@ -54,6 +54,10 @@ impl FlagApi {
         self.client.fetch(request, most_bytes, PATIENCE).await.map_err(|error| error.to_string())
     }
 
+    pub fn forget_failure(&self) {
+        *self.down.lock() = None;
+    }
+
     /// Logs when it starts or stops failing.
     pub fn note<T>(&self, outcome: Result<T, String>) -> Option<T> {
         let (mut down, flag_api) = (self.down.lock(), self.evaluator.url.host());

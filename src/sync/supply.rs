@@ -87,7 +87,11 @@ impl Supply {
         let mut demand = self.demand.subscribe();
         let mut rules = None;
         loop {
-            let (wanted, must_fetch) = schedule.wait(&mut demand).await;
+            let (wanted, must_fetch) = tokio::select! {
+            biased;
+            () = forget_failures_when_idle(&api, self.demand.subscribe()) => continue,
+            next = schedule.wait(&mut demand) => next,
+            };
             if must_fetch {
                 rules = match evaluator.kind {
                     EvaluatorKind::Flagsmith => {
@@ -121,5 +125,15 @@ impl Supply {
     fn set(&self, state: State) {
         self.status
             .send_modify(|status| (status.number, status.state) = (status.number + 1, state));
+    }
+}
+
+/// Without a client nothing asks the flag API, so nothing would find that it is back.
+async fn forget_failures_when_idle(api: &FlagApi, mut demand: watch::Receiver<Demand>) {
+    loop {
+        if demand.borrow_and_update().clients == 0 {
+            api.forget_failure();
+        }
+        demand.changed().await.ok();
     }
 }

@@ -132,7 +132,7 @@ def test_secrets_are_given_by_reference():
     ],
 )
 def test_a_change_rolls_the_pods_that_it_concerns(change, rolled):
-    values = MINIMAL | {"admin": {"token": "old"}}
+    values = MINIMAL | {"admin": {"token": "old"}, "config": "# old"}
     before, after = Release(values).pods(), Release(values | change).pods()
     assert {pod for pod in ["node", "nats"] if before[pod] != after[pod]} == rolled
 

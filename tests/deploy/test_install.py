@@ -142,9 +142,7 @@ def test_a_running_node_follows_the_config_with_keys_from_a_secret(install):
         return [node.status(f"/v1/stream/production?api_key={key}") for key in keys]
 
     def upgrade(config):
-        before = kubelet.release.pods()
         kubelet.release = Release(SMALLEST | example | {"config": config})
-        assert kubelet.release.pods() == before
         kubelet.sync_volumes("node", "node-0")
 
     assert statuses() == [200, 401]

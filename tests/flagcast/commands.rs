@@ -55,6 +55,22 @@ async fn publish_sends_the_time_now_or_the_one_given() {
 }
 
 #[tokio::test]
+async fn publish_can_name_a_flag_and_watch_can_follow_a_private_environment() {
+    let node =
+        Node::embedded().config("environments.a = { keys = ['k'], private = true }").start().await;
+    let mut stream = crate::dialects::following(&node, "/v1/stream/a?token=k").await;
+    let url = node.url();
+    let id =
+        expect(&["publish", "a", "--url", &url, "--flag-key", "dark", "--action", "off"], 0, &[])
+            .await;
+    let event = stream.change().await.json();
+    assert_eq!([&event["flag_id"], &event["action"]], ["dark", "off"]);
+
+    expect(&["watch", "a", "--url", &url], 1, &["--key"]).await;
+    spawn(&["watch", "a", "--url", &url, "--key", "k", "--json"]).logs(id.trim()).await;
+}
+
+#[tokio::test]
 async fn publish_says_what_to_do_about_each_failure() {
     let node = Node::embedded().start().await;
     let (url, nowhere) = (node.url(), format!("127.0.0.1:{}", free_port()));

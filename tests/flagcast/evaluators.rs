@@ -234,3 +234,13 @@ async fn a_client_whose_context_the_ofrep_server_refuses_is_told() {
     node.publish("env", 2).await;
     socket.until_config("a", 1).await;
 }
+
+#[tokio::test]
+async fn a_flag_api_that_nobody_needs_does_not_count_as_down() {
+    let (node, api) = with_banner(Backend::Embedded, |node| node).await;
+    api.refuse(DOCUMENT, 500);
+    let socket = Socket::flags(&node, "key").await;
+    node.until_metric("evaluators_down", 1).await;
+    drop(socket);
+    node.until_metric("evaluators_down", 0).await;
+}

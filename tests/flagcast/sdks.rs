@@ -3,9 +3,10 @@
 use serde_json::json;
 
 use crate::{
-    dialects::{CONFIG, OFREP},
+    dialects::CONFIG,
     support::{
         Backend, FlagApi, Install,
+        browser::browse,
         documents::{document, feature},
         flag_api::{DOCUMENT, EVALUATE},
         node::Setup,
@@ -52,7 +53,8 @@ async fn flagsmiths_python_sdk_shows_the_changed_value() {
 async fn flagsmiths_javascript_sdk_shows_the_changed_value_from_another_origin() {
     let (install, api) = (Install::start(Backend::PerClient).await, FlagApi::start().await);
     set_flagsmith_banner(&api, "old", BEFORE);
-    let _browser = api.browse(&format!("tests/sdk/flagsmith.html?flagcast={}/", install.url()));
+    let _browser =
+        browse(&format!("{}/tests/sdk/flagsmith.html?flagcast={}/", api.url(), install.url()));
     api.until_reported("banner=old").await;
     install.until_metric("client_consumers", 1).await;
 
@@ -97,23 +99,35 @@ async fn flipswitchs_python_sdk_hears_of_a_change_and_of_one_made_while_it_was_a
 async fn openfeatures_web_provider_shows_a_change_and_one_made_while_it_was_away() {
     let (mut install, api) =
         tokio::join!(Install::with(Backend::PerClient, on_a_fixed_port), FlagApi::start());
-    let streams = json!([{ "type": "sse", "url": install.url() + OFREP }]);
     let set_banner = |value| {
         let flags = json!([{ "key": "banner", "value": value, "reason": "STATIC" }]);
-        api.serve(EVALUATE, json!({ "flags": flags, "eventStreams": streams }), &[]);
+        api.serve(EVALUATE, json!({ "flags": flags }), &[]);
     };
     set_banner("old");
-    let _browser = api.browse("tests/sdk/ofrep.html");
+    // The flag API does not name the stream. The rule in the docs does.
+    let page = std::fs::read_to_string(repository("docs/openfeature.md")).unwrap();
+    let rule = page.split("```nginx").nth(1).unwrap().split("```").next().unwrap();
+    let rule = rule
+        .replace("http://flag-api:8016", &api.url())
+        .replace("https://realtime.example.com", &install.url());
+    let proxy = Proxy::nginx(|port| {
+        format!(
+            "server {{ listen 127.0.0.1:{port}; {rule} location / {{ proxy_pass {}; }} }}",
+            api.url()
+        )
+    })
+    .await;
+    let _browser = browse(&format!("{}/tests/sdk/ofrep.html", proxy.url()));
     api.until_reported("ready=old").await;
     // The second is its answer to the event that every new stream gets.
     api.until_requests(EVALUATE, 2).await;
     set_banner("new");
-    install.publisher().publish("env", 1).await;
+    install.publisher().publish("production", 1).await;
     api.until_reported("changed=new").await;
 
     install.process.kill();
     set_banner("missed");
-    install.publisher().publish("env", 2).await;
+    install.publisher().publish("production", 2).await;
     install.kill_and_restart().await;
     api.until_reported("changed=missed").await;
 }

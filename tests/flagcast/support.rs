@@ -1,5 +1,6 @@
 //! Real servers and real clients, each in a line. The benchmarks use them too.
 
+pub mod browser;
 pub mod certificates;
 pub mod client;
 pub mod documents;

@@ -23,9 +23,7 @@ spec:
       labels:
         {{- merge (include "flagcast.labels" (list . "node") | fromYaml) .Values.podLabels | toYaml | nindent 8 }}
       annotations:
-        {{- /* A node reloads the config file, so only the variables need a new pod. */}}
-        {{- $variables := omit (include "flagcast.secretData" . | fromYaml) "flagcast.toml" }}
-        {{- $checksum := dict "checksum/secrets" (toJson $variables | sha256sum) }}
+        {{- $checksum := dict "checksum/config" (include "flagcast.secretData" . | sha256sum) }}
         {{- merge $checksum .Values.podAnnotations | toYaml | nindent 8 }}
     spec:
       {{- include "flagcast.pod" (list . .Values) | nindent 6 }}

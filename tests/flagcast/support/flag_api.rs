@@ -10,13 +10,9 @@ use hyper::{body::Incoming, server::conn::http1::Builder, service::service_fn};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use serde_json::Value;
-use tempfile::TempDir;
 use tokio::net::TcpListener;
 
-use super::{
-    process::{Process, repository, tool},
-    seconds, within,
-};
+use super::{process::repository, seconds, within};
 
 pub const DOCUMENT: &str = "/api/v1/environment-document/";
 pub const EVALUATE: &str = "/ofrep/v1/evaluate/flags";
@@ -106,31 +102,6 @@ impl FlagApi {
         let what = format!("{path} has had {count} requests");
         within(seconds(40), &what, async || self.requests(path).len() >= count).await;
         self.requests(path)
-    }
-
-    /// Opens a file of the repository in headless Chromium.
-    pub fn browse(&self, page: &str) -> (Process, TempDir) {
-        let profile = TempDir::new().unwrap();
-        let mut chromium = tool("chromium");
-        chromium.args([
-            "--headless",
-            "--disable-gpu",
-            "--disable-quic",
-            "--no-first-run",
-            "--disable-sync",
-        ]);
-        chromium.args([
-            "--disable-background-networking",
-            "--disable-component-update",
-            "--enable-logging=stderr",
-        ]);
-        chromium.arg("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1");
-        chromium.arg(format!("--user-data-dir={}", profile.path().display()));
-        // Chromium's sandbox refuses to run as root.
-        if std::os::unix::fs::MetadataExt::uid(&profile.path().metadata().unwrap()) == 0 {
-            chromium.arg("--no-sandbox");
-        }
-        (Process::spawn(chromium.arg(format!("{}/{page}", self.url()))), profile)
     }
 
     pub async fn until_reported(&self, report: &str) {
