@@ -36,6 +36,10 @@ const DELETE_TRIES: u8 = 5;
 /// A consumer whose copy is dropped here is taken for lost, and replaced.
 const COPY_BACKLOG: usize = 1 << 17;
 const COPIES_PER_TURN: usize = 2048;
+/// A large fan-out's acknowledgements wait this long after the first are earned. Sent at once, they
+/// would take the processor from the writes that are left, and from a NATS on the same host.
+const ACKS_STAND_BACK: Duration = Duration::from_millis(50);
+const LARGE_FAN_OUT: usize = 1000;
 
 pub async fn run(node: Arc<Node>, mut closing: watch::Receiver<bool>) -> Result<(), String> {
     let mut ledger = Ledger::new();
@@ -80,6 +84,7 @@ struct Term {
     last_read: (u64, bool),
     creating: FuturesUnordered<BoxFuture<'static, (ConsumerId, Result<(), ApiError>)>>,
     pace: Pace,
+    acks_due: Option<Instant>,
     warned: bool,
     deleting: FuturesUnordered<BoxFuture<'static, (ConsumerId, bool)>>,
     failed_deletes: HashMap<ConsumerId, u8>,
@@ -117,6 +122,7 @@ impl Term {
                     last_read: (0, true),
                     creating: FuturesUnordered::new(),
                     pace: Pace::new(Instant::now()),
+                    acks_due: None,
                     warned: false,
                     deleting: FuturesUnordered::new(),
                     failed_deletes: HashMap::new(),
@@ -138,7 +144,8 @@ impl Term {
         loop {
             // Copies come by the ten thousand. On tokio's budget of 128 a turn, they would pile up.
             unconstrained(self.act(ledger)).await;
-            let rush_ends = self.pace.waits_until(Instant::now());
+            let wake_at =
+                self.pace.waits_until(Instant::now()).into_iter().chain(self.acks_due).min();
             if is_closing && self.creating.is_empty() && self.deleting.is_empty() {
                 return Ending::Closed;
             }
@@ -151,7 +158,7 @@ impl Term {
                 Some(copy) = self.copies.next() => {
                     unconstrained(self.take_copies(copy, ledger)).await;
                 }
-                () = sleep_until(rush_ends.unwrap_or_else(Instant::now)), if rush_ends.is_some() => {}
+                () = sleep_until(wake_at.unwrap_or_else(Instant::now)), if wake_at.is_some() => {}
                 Some((id, outcome)) = self.creating.next() => self.on_created(id, outcome, ledger),
                 Some((id, deleted)) = self.deleting.next() => self.on_deleted(id, deleted, ledger),
                 _ = ticks.tick() => {
@@ -187,10 +194,7 @@ impl Term {
     }
 
     async fn act(&mut self, ledger: &mut Ledger<Subject>) {
-        METRICS.client_acks.inc_by(ledger.earned.len() as u64);
-        for reply in std::mem::take(&mut ledger.earned) {
-            self.api.connection.acknowledge(reply, "").await;
-        }
+        self.acknowledge(ledger).await;
         while self.creating.len() < self.pace.allowance(Instant::now())
             && let Some(creation) = ledger.next_creation()
         {
@@ -202,6 +206,20 @@ impl Term {
             self.delete(id);
         }
         publish_counts(ledger);
+    }
+
+    async fn acknowledge(&mut self, ledger: &mut Ledger<Subject>) {
+        let now = Instant::now();
+        if ledger.earned.len() >= LARGE_FAN_OUT
+            && now < *self.acks_due.get_or_insert(now + ACKS_STAND_BACK)
+        {
+            return;
+        }
+        self.acks_due = None;
+        METRICS.client_acks.inc_by(ledger.earned.len() as u64);
+        for reply in std::mem::take(&mut ledger.earned) {
+            self.api.connection.acknowledge(reply, "").await;
+        }
     }
 
     async fn take_copies(&mut self, first: Message, ledger: &mut Ledger<Subject>) {
