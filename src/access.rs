@@ -1,7 +1,7 @@
 //! Who may read which environment, as the config file says. No I/O.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, HashMap, HashSet},
     num::NonZeroU64,
 };
 
@@ -13,6 +13,7 @@ use crate::{change::EnvironmentKey, text};
 #[derive(Default)]
 pub struct Access {
     environments: BTreeMap<EnvironmentKey, Environment>,
+    names: HashSet<String>,
     keys: HashMap<KeyId, (ClientKey, EnvironmentKey)>,
 }
 
@@ -53,6 +54,7 @@ impl ClientKey {
 
 impl Access {
     pub fn add_environment(&mut self, key: EnvironmentKey, environment: Environment) {
+        self.names.insert(environment.name.clone());
         self.environments.insert(key, environment);
     }
 
@@ -81,6 +83,11 @@ impl Access {
     pub fn is_called(&self, environment: &EnvironmentKey, name: &str) -> bool {
         environment.as_str() == name
             || self.environments.get(environment).is_some_and(|entry| entry.name == name)
+    }
+
+    /// Whether `key` is what some environment is called, and the key of none.
+    pub fn is_only_a_name(&self, key: &EnvironmentKey) -> bool {
+        self.names.contains(key.as_str()) && !self.environments.contains_key(key)
     }
 
     /// The environment's name for operators. One that is a client key, or that is the environment's

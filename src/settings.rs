@@ -192,6 +192,10 @@ fn store(flags: &ServeFlags, timing: &Timing, problems: &mut Problems) -> store:
              node, unset REDIS_HOST",
         );
     }
+    if given(&flags.nats_url).is_none() && given(&std::env::var("FLAGCAST_NATS_URL").ok()).is_some()
+    {
+        problems.add("FLAGCAST_NATS_URL", "is no setting; the variable is NATS_URL");
+    }
     let Some((servers, login)) = problems.read("NATS_URL", &flags.nats_url, nats_url::parse) else {
         return store::Config::Embedded(given(&flags.data_dir).unwrap_or("flagcast-data").into());
     };

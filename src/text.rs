@@ -14,6 +14,11 @@ pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
     }
 }
 
+/// Whether [`decode`] has had to put U+FFFD for bytes that it could not read.
+pub fn is_spoilt(decoded: &str, bytes: &[u8]) -> bool {
+    decoded.contains(char::REPLACEMENT_CHARACTER) && str::from_utf8(bytes).is_err()
+}
+
 /// At most `most` characters, the last three of them dots if anything is missing.
 pub fn cut(text: &str, most: usize) -> Cow<'_, str> {
     match text.chars().nth(most) {

@@ -27,7 +27,8 @@ pub fn publisher(server: &Server, request: &Parts) -> Result<(), Refusal> {
     if authorization(request).is_some_and(|secret| is_publisher_token(server, secret)) {
         return Ok(());
     }
-    let detail = "send the node's SSE_AUTHENTICATION_TOKEN as \"Authorization: Token <token>\"";
+    let detail = "the token is missing or wrong; send the node's SSE_AUTHENTICATION_TOKEN as \
+                  \"Authorization: Token <token>\"";
     Err(unauthorized("Token", detail))
 }
 
@@ -39,8 +40,8 @@ pub fn client(server: &Server, request: &Parts) -> Result<Caller, Refusal> {
         Some(Caller { environment: environment.clone(), key, hint })
     });
     caller.ok_or_else(|| {
-        let detail = "send a client key from the config file in X-API-Key, \
-                      \"Authorization: Bearer\", ?api_key= or ?token=";
+        let detail = "the client key is missing or unknown; send one from the config file in \
+                      X-API-Key, \"Authorization: Bearer\", ?api_key= or ?token=";
         unauthorized("Bearer", detail)
     })
 }

@@ -24,6 +24,12 @@ pub fn admit(server: &Server, request: &Parts, key: &str) -> Result<Decision, Re
     credentials::publisher(server, request).inspect_err(|_| METRICS.changes_unauthorized.inc())?;
     body::check_length(request, MAX_BODY_BYTES).map_err(refuse)?;
     let key = environment_key(key).inspect_err(|_| METRICS.changes_invalid.inc())?;
+    if server.access.current().is_only_a_name(&key) {
+        tracing::warn!(
+            name = key.as_str(),
+            "a change is for an environment's name, so its clients won't hear of it; publish to its key"
+        );
+    }
     Ok(Decision::Exchange(Exchange::Publish(key)))
 }
 

@@ -142,7 +142,8 @@ impl Socket {
             let cause = match serde_json::from_str(&text) {
                 Ok(request) if text.trim_start().starts_with('{') => return Ok(Some(request)),
                 Ok(_) => "expected a JSON object".into(),
-                Err(error) => error.to_string(),
+                Err(error) if error.is_data() => error.to_string(),
+                Err(error) => format!("not JSON: {error}"),
             };
             self.complain("invalid_message", &text::cut(&cause, 200));
             return Ok(None);

@@ -22,9 +22,11 @@ pub enum BodyError {
     NotAnObject,
     #[error("the body is not valid JSON: {0}")]
     Json(String),
+    #[error("the body has text in a legacy encoding; send it as UTF-8")]
+    NotUnicode,
     #[error("updated_at is required: the time at which the flags changed")]
     NoTime,
-    #[error("env_id is required: the environment's key, of up to 200 bytes")]
+    #[error(r#"expected JSON with the environment's key, such as {{"env_id": "Xk3fA9"}}"#)]
     NoEnvironment,
     #[error("{field}: {value} {cause}")]
     Field { field: &'static str, value: String, cause: String },
@@ -48,6 +50,10 @@ pub fn parse(body: &[u8], now: Time) -> Result<Change, BodyError> {
     let text = text::decode(body);
     let fields = Fields::read(&text)?;
     fields.updated_at.ok_or(BodyError::NoTime)?;
+    // Clients would be told of a flag that does not exist, and not of the one that changed.
+    if fields.texts().any(|json| text::is_spoilt(json, body)) {
+        return Err(BodyError::NotUnicode);
+    }
     fields.change(now)
 }
 
@@ -57,7 +63,7 @@ pub fn parse_notification(
     payload: &str,
     now: Time,
 ) -> Result<(EnvironmentKey, Result<Change, BodyError>), BodyError> {
-    let fields = Fields::read(payload)?;
+    let fields = Fields::read(payload).or(Err(BodyError::NoEnvironment))?;
     let key = detail("env_id", fields.env_id).ok().flatten();
     let key = key.and_then(|key| EnvironmentKey::new(&key).ok()).ok_or(BodyError::NoEnvironment)?;
     Ok((key, fields.change(now)))
@@ -74,6 +80,11 @@ impl<'a> Fields<'a> {
             return Err(BodyError::NotAnObject);
         }
         serde_json::from_str(text).map_err(|error| BodyError::Json(error.to_string()))
+    }
+
+    fn texts(&self) -> impl Iterator<Item = &str> {
+        let texts = [self.flag_key, self.flag_id, self.action, self.reason, self.org_id];
+        texts.into_iter().flatten().map(RawValue::get)
     }
 
     fn change(&self, now: Time) -> Result<Change, BodyError> {

@@ -1,6 +1,6 @@
 //! One evaluation, cut to a bounded size.
 
-use std::time::Duration;
+use std::{fmt::Display, str::FromStr, time::Duration};
 
 use serde::{Deserialize, Deserializer, Serialize, de::Error};
 use serde_json::{Value, value::RawValue};
@@ -35,10 +35,11 @@ pub struct Eval {
 pub struct Posted {
     #[serde(rename = "type")]
     _kind: Option<Kind>,
-    #[serde(default, deserialize_with = "time")]
+    #[serde(default, deserialize_with = "spelt")]
     ts: Option<Time>,
     flag: String,
     reason: Option<String>,
+    #[serde(default, deserialize_with = "spelt")]
     ms: Option<f64>,
     actor: Option<String>,
     value: Option<Box<RawValue>>,
@@ -94,7 +95,7 @@ impl Posted {
             ts: self.ts.unwrap_or_else(Time::now).iso().to_string(),
             flag: text::cut(&self.flag, NAME_LENGTH).into(),
             reason: text::cut(self.reason.as_deref().unwrap_or("default"), NAME_LENGTH).into(),
-            ms: self.ms.unwrap_or_default(),
+            ms: self.ms.filter(|ms| ms.is_finite()).unwrap_or_default(),
             actor: if is_key {
                 access::hint(&actor)
             } else {
@@ -106,10 +107,15 @@ impl Posted {
     }
 }
 
-fn time<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Time>, D::Error> {
+/// As a number, or as text.
+fn spelt<'de, D: Deserializer<'de>, T: FromStr<Err: Display>>(
+    deserializer: D,
+) -> Result<Option<T>, D::Error> {
     let Some(json) = Option::<&RawValue>::deserialize(deserializer)? else { return Ok(None) };
-    let time = json.get().trim_matches('"').parse();
-    time.map(Some).map_err(|cause| D::Error::custom(format!("ts {cause}")))
+    let value = json.get().trim_matches('"').parse();
+    value
+        .map(Some)
+        .map_err(|cause| D::Error::custom(format!("{}: {cause}", text::cut(json.get(), 40))))
 }
 
 /// A long value becomes the start of its JSON, as text. So does one that is nested deeply, which

@@ -9,6 +9,7 @@ async fn a_bad_file_stops_the_start_with_its_line_and_cause_and_no_secret() {
     let hook = "[[webhooks]]\nname = 'a'\nurl = 'http://127.0.0.1:9'\n";
     for (text, expected) in [
         ("[environment.a]", "line 1: unknown key \"environment\""),
+        ("[environments.shop.eu]", "quotes around a name that has a dot"),
         ("[environments.a]\nkeys = ['s3cret]", "line 2: "),
         ("[environments.a]\nkeys = [s3cret]", "line 2: "),
         ("[environments.a]\nkeys = [\n'',\n]", "line 3: keys: is empty"),
@@ -56,6 +57,23 @@ async fn a_file_saved_on_windows_reads_the_same() {
         fs::write(setup.dir.path().join("flagcast.toml"), bytes).unwrap();
         setup.start().await.stream("/v1/stream/a?token=cl%C3%A9").await;
     }
+}
+
+#[tokio::test]
+async fn a_legacy_encoding_is_refused_outside_comments() {
+    let setup = Node::embedded().config("");
+    fs::write(
+        setup.dir.path().join("flagcast.toml"),
+        b"# caf\xe9\nenvironments.a.keys = ['cl\xe9']",
+    )
+    .unwrap();
+    assert!(setup.refusal().await.1.contains("line 2: save the file as UTF-8"));
+}
+
+#[tokio::test]
+async fn a_prefixed_nats_url_does_not_leave_a_node_on_the_embedded_store() {
+    let (code, log) = Node::embedded().set("FLAGCAST_NATS_URL", "nats://s3cret@h").refusal().await;
+    assert!(code == Some(2) && log.contains("the variable is NATS_URL") && !log.contains("s3cret"));
 }
 
 /// A file is read whole before anything connects, so a bad setting elsewhere ends it in time.

@@ -170,3 +170,25 @@ async fn details_that_are_too_long_or_not_text_are_refused_by_name() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_flag_key_in_a_legacy_encoding_is_refused_rather_than_garbled() {
+    let node = Node::embedded().start().await;
+    let send = |body: &'static [u8]| node.send(crate::support::client::change("env", body));
+    send(b"{\"updated_at\": 1, \"flag_key\": \"caf\xe9\"}").await.assert_error(
+        400,
+        "invalid_body",
+        "UTF-8",
+    );
+    assert_eq!(send(b"{\"updated_at\": 1, \"unknown\": \"caf\xe9\"}").await.status, 200);
+    node.announce("env", 1, json!({ "flag_key": "\u{fffd}" })).await;
+}
+
+#[tokio::test]
+async fn publishing_to_a_name_rather_than_a_key_is_warned_of() {
+    let node = Node::embedded().config(CONFIG).start().await;
+    node.publish("env", 1).await;
+    assert!(!node.process.log().contains("publish to its key"));
+    node.publish("production", 1).await;
+    node.process.logs("publish to its key").await;
+}

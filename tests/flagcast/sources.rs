@@ -6,24 +6,24 @@ use serde_json::json;
 use crate::{
     dialects::{CONFIG, FEATURE_SIGNALS, following},
     support::{
-        Backend, Nats, Node, Stream, eventually, link::Link, postgres::Postgres, proxy::Proxy,
+        Backend, Nats, Node, Stream, eventually, link::Link, postgres::Postgres,
+        process::repository, proxy::Proxy,
     },
 };
 
-const SCHEMA: &str = "
-    CREATE TABLE flags (id text, env_id text);
-    CREATE FUNCTION announce() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
-        PERFORM pg_notify('flag_changes', json_build_object('flag_id', NEW.id, 'env_id', NEW.env_id, 'action', TG_OP)::text);
-        RETURN NULL;
-    END $$;
-    CREATE TRIGGER announce AFTER INSERT ON flags FOR EACH ROW EXECUTE FUNCTION announce()";
+/// A table, with the trigger that the docs give for it.
+fn schema() -> String {
+    let page = std::fs::read_to_string(repository("docs/sources.md")).unwrap();
+    let trigger = page.split("```sql").nth(1).unwrap().split("```").next().unwrap();
+    format!("CREATE TABLE flags (id text, key text, env_id text); {trigger}")
+}
 
 fn listening_to(url: &str) -> String {
     format!("{CONFIG}[[sources]]\nkind = 'postgres'\nurl = '{url}'\nchannel = 'flag_changes'")
 }
 
 async fn insert(postgres: &Postgres, flag: &str) {
-    postgres.run(&format!("INSERT INTO flags VALUES ('{flag}', 'env')")).await;
+    postgres.run(&format!("INSERT INTO flags VALUES ('{flag}', 'dark', 'env')")).await;
 }
 
 async fn flag(stream: &mut Stream) -> String {
@@ -44,7 +44,7 @@ async fn listener(nodes: &[Node]) -> usize {
 #[tokio::test]
 async fn three_nodes_make_one_event_of_each_notification_and_cover_every_gap() {
     let (mut nats, mut postgres) = tokio::join!(Nats::start(), Postgres::start());
-    postgres.run(SCHEMA).await;
+    postgres.run(&schema()).await;
     let config = listening_to(&postgres.url());
     let mut nodes = join_all(
         [(); 3].map(|()| Node::on(&nats.url(), Backend::PerClient).config(&config).start()),
@@ -63,6 +63,9 @@ async fn three_nodes_make_one_event_of_each_notification_and_cover_every_gap() {
         let event = stream.change().await.json();
         assert_eq!((&event["flag_id"], &event["action"]), (&json!(name), &json!("INSERT")));
     }
+
+    postgres.run("DELETE FROM flags WHERE id = 'other'").await;
+    assert_eq!(flag(&mut stream).await, "other");
 
     drop(nodes.remove(first));
     assert_eq!(flag(&mut stream).await, "", "the next listener covers what it may have missed");

@@ -139,9 +139,12 @@ async fn posted_events_are_cut_to_size_and_bad_ones_refused() {
     let (mut viewer, _) = watch(&node, Value::Null).await;
     let long = json!({ "flag": "a", "ts": "2026-02-16T14:30:00.123Z", "actor": KEY, "ctx": "é".repeat(500) });
     assert_eq!(
-        post(&node, &json!([long, { "type": "eval", "flag": "b", "actor": "short-key" }]))
-            .await
-            .json()["viewers"],
+        post(
+            &node,
+            &json!([long, { "type": "eval", "flag": "b", "ms": "2.5", "actor": "short-key" }])
+        )
+        .await
+        .json()["viewers"],
         1
     );
     let event = viewer.expect("eval").await;
@@ -154,7 +157,7 @@ async fn posted_events_are_cut_to_size_and_bad_ones_refused() {
     for (events, cause) in [
         (json!({}), "JSON array"),
         (json!([{ "flag": "a" }, {}]), "missing field `flag`"),
-        (json!([{ "flag": "a", "ts": "soon" }]), "ts is "),
+        (json!([{ "flag": "a", "ts": "soon" }]), r#""soon": is "#),
         (json!(vec![json!({ "flag": "a" }); 1001]), "the limit is 1,000"),
     ] {
         post(&node, &events).await.assert_error(400, "invalid_body", cause);

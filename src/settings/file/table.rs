@@ -38,6 +38,14 @@ pub struct Field<'a> {
 
 impl<'a> Table<'a> {
     pub fn parse(text: &'a str) -> Result<Self, Problem> {
+        let spoilt = |line: &str| line.split('#').next()?.find(char::REPLACEMENT_CHARACTER);
+        let mut offset = 0;
+        for line in text.split_inclusive('\n') {
+            if spoilt(line).is_some() {
+                return Err(Problem { offset, cause: "save the file as UTF-8".into() });
+            }
+            offset += line.len();
+        }
         let table = DeTable::parse(text).map_err(|error| {
             Problem::at(error.span().unwrap_or_default(), error.message().to_owned())
         })?;
@@ -48,7 +56,9 @@ impl<'a> Table<'a> {
     pub fn allow_only(&self, known: &[&str]) -> Result<(), Problem> {
         let unknown = self.entries.keys().filter(|key| !known.contains(&key.get_ref().as_ref()));
         unknown.min_by_key(|key| key.span().start).map_or(Ok(()), |key| {
-            let cause = format!("unknown key {:?}; use {}", key.get_ref(), known.join(", "));
+            let is_table = matches!(self.entries[key].get_ref(), DeValue::Table(_));
+            let hint = if is_table { ", or put quotes around a name that has a dot" } else { "" };
+            let cause = format!("unknown key {:?}; use {}{hint}", key.get_ref(), known.join(", "));
             Err(Problem::at(key.span(), cause))
         })
     }
