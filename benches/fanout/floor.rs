@@ -26,7 +26,6 @@ pub fn run(port: u16, threads: usize) {
         let mut socket = TcpStream::from(listener.accept().unwrap().0);
         let request = read(&mut socket);
         if request.starts_with("GET") {
-            socket.write_all(b"HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n").unwrap();
             writer.send(Job::Keep(socket)).unwrap();
         } else if request.starts_with("POST") {
             let writers = writers.clone();
@@ -41,7 +40,13 @@ fn start_writer() -> mpsc::Sender<Job> {
         let mut sockets = Vec::new();
         for job in jobs {
             match job {
-                Job::Keep(socket) => sockets.push(socket),
+                // Answered here, so that no change can overtake a client that has its 200.
+                Job::Keep(mut socket) => {
+                    socket
+                        .write_all(b"HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n")
+                        .unwrap();
+                    sockets.push(socket);
+                }
                 Job::Write(chunk) => {
                     sockets.iter_mut().for_each(|socket| drop(socket.write(chunk.as_bytes())))
                 }
