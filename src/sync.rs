@@ -27,6 +27,7 @@ pub use values::Values;
 use crate::{
     change::EnvironmentKey,
     client::{Trust, Url},
+    hub::Version,
     mailbox::Mailbox,
     settings::Reloading,
     tasks::Tasks,
@@ -59,8 +60,8 @@ type Evaluated = Result<Arc<Values>, Trouble>;
 pub enum Trouble {
     NoEvaluator,
     FlagApiFailed,
-    /// The flag API works, but not for this context.
-    ContextRefused,
+    /// The flag API works, but not for this context, as of this version.
+    ContextRefused(Version),
 }
 
 /// Only a client key leads here, so the config file bounds how many there are.

@@ -45,6 +45,8 @@ struct Session {
     /// What was queued covers every change up to this.
     covered: Version,
     owes_snapshot: bool,
+    /// Its last answer was that the flag API gave no values.
+    was_turned_away: bool,
     /// While a request waits for its answer, later ones are not read.
     answer_due: Option<Instant>,
 }
@@ -64,6 +66,7 @@ pub fn serve(
         sent: Arc::default(),
         covered: 0,
         owes_snapshot: false,
+        was_turned_away: false,
         answer_due: None,
     });
     async move {
@@ -138,18 +141,18 @@ impl Session {
     }
 
     fn set_context(&mut self, fields: Map<String, Value>) {
-        let was_waiting = self.owes_snapshot && self.tracker.is_evaluating();
         match Context::new(fields) {
             Ok(context) => self.tracker.set_context(context),
             Err(cause) => return self.socket.complain("invalid_message", cause),
         }
         self.owes_snapshot = true;
-        self.answer_due =
-            Some(Instant::now() + if was_waiting { SHORT_PATIENCE } else { SNAPSHOT_PATIENCE });
+        self.answer_due = Some(
+            Instant::now() + if self.was_turned_away { SHORT_PATIENCE } else { SNAPSHOT_PATIENCE },
+        );
     }
 
     fn push(&mut self, fresh: Fresh) {
-        self.answer_due = None;
+        (self.answer_due, self.was_turned_away) = (None, false);
         let diff = if std::mem::take(&mut self.owes_snapshot) {
             self.socket.queue(edgeflags::snapshot(fresh.values.entries()));
             self.tracker.deletions(&fresh.values, &self.sent)
@@ -167,7 +170,8 @@ impl Session {
             (Trouble::NoEvaluator, _) => {
                 ("no_evaluator", "the config file gives this environment no evaluator")
             }
-            (Trouble::ContextRefused, _) => {
+            (Trouble::ContextRefused(version), _) => {
+                self.covered = self.covered.max(version);
                 ("context_refused", "the flag API answered 400 for this context")
             }
             (Trouble::FlagApiFailed, Some(_)) => (
@@ -176,6 +180,7 @@ impl Session {
             ),
             (Trouble::FlagApiFailed, None) => return,
         };
+        self.was_turned_away = trouble == Trouble::FlagApiFailed;
         self.socket.complain(code, message);
     }
 

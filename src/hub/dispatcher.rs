@@ -98,10 +98,7 @@ impl Dispatcher {
     fn hear(&mut self, news: News) {
         match news {
             News::Change { key, stored, hold } => {
-                if self.last_changes.len() == CHANGES_IN_CENSUS {
-                    self.last_changes.pop_front();
-                }
-                self.last_changes.push_back((key.clone(), stored.clone()));
+                self.remember(&key, &stored);
                 self.directory.changed(key, stored, hold);
             }
             News::Resync(epoch) => {
@@ -110,6 +107,17 @@ impl Dispatcher {
                 self.directory.resync(epoch);
             }
         }
+    }
+
+    /// Any consumer may bring a change, so it can come more than once.
+    fn remember(&mut self, key: &EnvironmentKey, stored: &Stored) {
+        if self.last_changes.iter().rev().any(|(_, known)| known.position == stored.position) {
+            return;
+        }
+        if self.last_changes.len() == CHANGES_IN_CENSUS {
+            self.last_changes.pop_front();
+        }
+        self.last_changes.push_back((key.clone(), stored.clone()));
     }
 
     fn grant(&mut self, request: Request) {

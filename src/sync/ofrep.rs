@@ -16,7 +16,7 @@ use super::{
     flag_api::{FlagApi, expect_success, unreadable},
     values::{KINDS, Outcome},
 };
-use crate::{telemetry::METRICS, text};
+use crate::{hub::Version, telemetry::METRICS, text};
 
 const ROUTE: &str = "/ofrep/v1/evaluate/flags";
 const MAX_ANSWER_BYTES: usize = 4 << 20;
@@ -24,6 +24,7 @@ const MAX_ANSWER_BYTES: usize = 4 << 20;
 /// The answers since the last change.
 pub struct Round {
     api: Arc<FlagApi>,
+    version: Version,
     /// By the request's body.
     memos: Mutex<HashMap<String, Memo>>,
 }
@@ -51,8 +52,8 @@ struct Item {
 }
 
 impl Round {
-    pub fn new(api: &Arc<FlagApi>) -> Self {
-        Self { api: Arc::clone(api), memos: Mutex::default() }
+    pub fn new(api: &Arc<FlagApi>, version: Version) -> Self {
+        Self { api: Arc::clone(api), version, memos: Mutex::default() }
     }
 
     pub async fn evaluate(&self, context: &Context) -> Evaluated {
@@ -84,7 +85,7 @@ impl Round {
         let answer = self.api.ask(&url, Some(body), MAX_ANSWER_BYTES).await;
         if answer.as_ref().is_ok_and(|answer| answer.status() == StatusCode::BAD_REQUEST) {
             METRICS.contexts_refused.inc();
-            return Err(Trouble::ContextRefused);
+            return Err(Trouble::ContextRefused(self.version));
         }
         let answer = self.api.note(answer.and_then(|answer| {
             expect_success(&answer)?;

@@ -88,16 +88,18 @@ impl Supply {
         let mut rules = None;
         loop {
             let (wanted, must_fetch) = tokio::select! {
-            biased;
-            () = forget_failures_when_idle(&api, self.demand.subscribe()) => continue,
-            next = schedule.wait(&mut demand) => next,
+                biased;
+                () = forget_failures_when_idle(&api, self.demand.subscribe()) => continue,
+                next = schedule.wait(&mut demand) => next,
             };
             if must_fetch {
                 rules = match evaluator.kind {
                     EvaluatorKind::Flagsmith => {
                         api.note(flagsmith::fetch(&api).await).map(Rules::Flagsmith)
                     }
-                    EvaluatorKind::Ofrep => Some(Rules::Ofrep(Arc::new(ofrep::Round::new(&api)))),
+                    EvaluatorKind::Ofrep => {
+                        Some(Rules::Ofrep(Arc::new(ofrep::Round::new(&api, wanted))))
+                    }
                 };
                 match &rules {
                     Some(Rules::Flagsmith(engine)) => schedule.fetched(engine.updated_at),

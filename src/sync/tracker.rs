@@ -39,7 +39,6 @@ struct Work {
     /// How often in a row the flag API has failed for it, and when to try again.
     failures: u32,
     retry_at: Option<Instant>,
-    is_refused: bool,
 }
 
 pub struct Fresh {
@@ -67,8 +66,7 @@ impl Tracker {
 
     /// Whether the client can expect values.
     pub fn is_evaluating(&self) -> bool {
-        self.work.as_ref().is_some_and(|work| !work.is_refused)
-            && !matches!(self.status.borrow().state, State::NoEvaluator)
+        self.work.is_some() && !matches!(self.status.borrow().state, State::NoEvaluator)
     }
 
     /// From now on, [`next`](Self::next) returns values for this context only.
@@ -77,14 +75,7 @@ impl Tracker {
         // The next fetch may work, so an old failure is no answer.
         let seen = matches!(status.state, State::Failed).then_some(status.number);
         let context = Arc::new(context);
-        self.work = Some(Work {
-            context,
-            seen,
-            evaluation: None,
-            failures: 0,
-            retry_at: None,
-            is_refused: false,
-        });
+        self.work = Some(Work { context, seen, evaluation: None, failures: 0, retry_at: None });
     }
 
     pub fn hear_of_change(&mut self, version: Version, latest: Option<Stored>) {
@@ -150,7 +141,6 @@ impl Work {
     fn finish(&mut self, trouble: Option<Trouble>) {
         let has_failed = trouble == Some(Trouble::FlagApiFailed);
         self.evaluation = None;
-        self.is_refused = trouble == Some(Trouble::ContextRefused);
         self.failures = if has_failed { self.failures + 1 } else { 0 };
         self.retry_at = has_failed.then(|| Instant::now() + pause_after(self.failures));
     }

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::{
     support::{
-        Backend, FlagApi, Nats, Node, Socket, TOKEN,
+        Backend, FlagApi, Install, Nats, Node, Socket, TOKEN,
         client::Answer,
         documents::{document, feature, segment},
         eventually,
@@ -178,4 +178,21 @@ async fn a_flood_is_dropped_and_counted_while_changes_get_through() {
     .await;
     node.publish("env", 1).await;
     stream.reaches(1).await;
+}
+
+#[tokio::test]
+async fn the_overview_lists_a_change_once_though_two_consumers_bring_it() {
+    let install =
+        Install::with(Backend::PerClient, |node| node.set("FLAGCAST_ADMIN_TOKEN", ADMIN_TOKEN))
+            .await;
+    let _stream = install.subscribe("env").await;
+    install.nats().until_client_consumers(1).await;
+    install.publisher().publish("env", 1).await;
+    for consumer in ["client", "node"] {
+        install.until_metric(&format!("acks_total{{consumer=\"{consumer}\"}}"), 1).await;
+    }
+    let (mut viewer, _) = watch(&install, Value::Null).await;
+    viewer.send(json!({ "type": "start", "overview": true })).await;
+    viewer.expect("backfill").await;
+    assert_eq!(viewer.expect("overview").await["changes"].as_array().unwrap().len(), 1);
 }

@@ -11,7 +11,7 @@ use crate::support::{
     certificates::Certificates,
     documents::{document, feature, segment},
     eventually,
-    flag_api::DOCUMENT,
+    flag_api::{DOCUMENT, EVALUATE},
     node::Setup,
 };
 
@@ -288,4 +288,26 @@ async fn values_are_served_while_the_store_is_away() {
     let node =
         Node::on(&nats.url(), Backend::PerClient).config(&config(&api, "flagsmith")).launch().await;
     assert_eq!(Socket::subscribed(&node, "key", json!({})).await.held["configs"]["banner"], "old");
+}
+
+#[tokio::test]
+async fn a_refused_context_does_not_acknowledge_the_next_change_early() {
+    let api = FlagApi::start().await;
+    api.refuse(EVALUATE, 400);
+    let install =
+        Install::with(Backend::PerClient, |node| node.config(&config(&api, "ofrep"))).await;
+    let mut socket = Socket::flags(&install, "key").await;
+    socket.send(json!({ "type": "subscribe" })).await;
+    socket.expect("error").await;
+    install.nats().until_client_consumers(1).await;
+    socket.catch_up().await;
+    install.publisher().publish("env", 1).await;
+    assert_eq!(socket.expect("error").await["code"], "context_refused");
+    install.until_metric(r#"acks_total{consumer="client"}"#, 1).await;
+
+    api.refuse(EVALUATE, 503);
+    let before = api.requests(EVALUATE).len();
+    install.publisher().publish("env", 2).await;
+    api.until_requests(EVALUATE, before + 2).await;
+    assert_eq!(install.nats().client_consumers().await[0]["num_ack_pending"], 1);
 }
