@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::support::{Node, process::repository};
+use crate::support::{Node, examples_in, process::repository};
 
 #[tokio::test]
 async fn a_bad_file_stops_the_start_with_its_line_and_cause_and_no_secret() {
@@ -80,13 +80,12 @@ async fn a_prefixed_nats_url_does_not_leave_a_node_on_the_embedded_store() {
 #[tokio::test]
 async fn every_example_in_the_docs_is_accepted() {
     let pages = fs::read_dir(repository("docs")).unwrap().map(|page| page.unwrap().path());
-    let text: String = pages.filter_map(|page| fs::read_to_string(page).ok()).collect();
-    let examples: Vec<_> =
-        text.split("```toml\n").skip(1).map(|rest| rest.split("```").next().unwrap()).collect();
+    let pages = pages.filter(|page| page.extension().is_some_and(|kind| kind == "md"));
+    let examples: Vec<_> = pages.flat_map(|page| examples_in(page, "toml")).collect();
     assert!(examples.len() >= 5);
     for example in examples {
         let names = example.split("\"env:").skip(1).map(|rest| rest.split('"').next().unwrap());
-        let setup = names.fold(Node::embedded().config(example), |setup, name| {
+        let setup = names.fold(Node::embedded().config(&example), |setup, name| {
             setup.set(name, "postgres://h/d")
         });
         let (_, log) = setup.set("FLAGCAST_DELIVERY", "none").refusal().await;

@@ -1,7 +1,5 @@
 //! Streams through real proxies. The tuned configs are read from the docs.
 
-use std::fs;
-
 use bytes::Bytes;
 use http::Request;
 use serde_json::json;
@@ -11,7 +9,6 @@ use crate::{
     support::{
         FlagApi, Item, Node, Socket, Stream,
         node::{ADMIN_TOKEN, Setup},
-        process::repository,
         proxy::Proxy,
         seconds,
     },
@@ -20,9 +17,7 @@ use crate::{
 
 /// The documented config, between our two ports, with an idle timeout of twice our heartbeat.
 fn documented(language: &str, node: &Node, port: u16) -> String {
-    let page = fs::read_to_string(repository("docs/proxies.md")).unwrap();
-    let config =
-        page.split(&format!("```{language}\n")).nth(1).unwrap().split("```").next().unwrap();
+    let config = crate::support::examples_in("proxies.md", language).remove(0);
     assert!(config.contains(" 30s"), "the idle timeout is twice the default heartbeat");
     let config =
         config.replace(" 30s", " 2s").replace("flagcast:8088", &format!("127.0.0.1:{}", node.port));

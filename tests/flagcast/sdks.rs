@@ -8,6 +8,7 @@ use crate::{
         Backend, FlagApi, Install,
         browser::browse,
         documents::{document, feature},
+        examples_in,
         flag_api::{DOCUMENT, EVALUATE},
         node::Setup,
         process::{Process, free_port, repository, tool},
@@ -105,8 +106,7 @@ async fn openfeatures_web_provider_shows_a_change_and_one_made_while_it_was_away
     };
     set_banner("old");
     // The flag API does not name the stream. The rule in the docs does.
-    let page = std::fs::read_to_string(repository("docs/openfeature.md")).unwrap();
-    let rule = page.split("```nginx").nth(1).unwrap().split("```").next().unwrap();
+    let rule = examples_in("openfeature.md", "nginx").remove(0);
     let rule = rule
         .replace("http://flag-api:8016", &api.url())
         .replace("https://realtime.example.com", &install.url());

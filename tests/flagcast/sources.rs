@@ -6,15 +6,14 @@ use serde_json::json;
 use crate::{
     dialects::{CONFIG, FEATURE_SIGNALS, following},
     support::{
-        Backend, Nats, Node, Stream, eventually, link::Link, postgres::Postgres,
-        process::repository, proxy::Proxy,
+        Backend, Nats, Node, Stream, eventually, examples_in, link::Link, postgres::Postgres,
+        proxy::Proxy,
     },
 };
 
 /// A table, with the trigger that the docs give for it.
 fn schema() -> String {
-    let page = std::fs::read_to_string(repository("docs/sources.md")).unwrap();
-    let trigger = page.split("```sql").nth(1).unwrap().split("```").next().unwrap();
+    let trigger = examples_in("sources.md", "sql").remove(0);
     format!("CREATE TABLE flags (id text, key text, env_id text); {trigger}")
 }
 

@@ -14,7 +14,10 @@ pub mod proxy;
 pub mod socket;
 pub mod stream;
 
-use std::time::{Duration, Instant};
+use std::{
+    path::Path,
+    time::{Duration, Instant},
+};
 
 pub use client::Transport;
 pub use flag_api::FlagApi;
@@ -41,4 +44,11 @@ pub async fn within(limit: Duration, what: &str, mut holds: impl AsyncFnMut() ->
         tokio::time::sleep((start.elapsed() / 10).clamp(Duration::from_millis(5), seconds(1) / 4))
             .await;
     }
+}
+
+/// The code blocks of one language on a page under `docs/`.
+pub fn examples_in(page: impl AsRef<Path>, language: &str) -> Vec<String> {
+    let text = std::fs::read_to_string(process::repository("docs").join(page)).unwrap();
+    let fence = format!("```{language}\n");
+    text.split(&fence).skip(1).map(|rest| rest.split("```").next().unwrap().into()).collect()
 }
