@@ -27,7 +27,7 @@ use crate::{
     telemetry::{METRICS, Raised},
 };
 
-/// While the store is down. Past this they are dropped, and count as a gap.
+/// In a store outage or a flood. Past this they are dropped, and count as a gap.
 const MOST_KEPT: usize = 100_000;
 /// Anyone can make a key up, and a change announced for it stays in the store.
 const MOST_UNKNOWN_ENVIRONMENTS: usize = 1000;
@@ -52,6 +52,8 @@ struct Heard {
 struct Queue {
     items: VecDeque<Item>,
     last_time: Time,
+    /// Since the other nodes were last told of a gap.
+    has_overflowed: bool,
 }
 
 enum Item {
@@ -142,12 +144,18 @@ impl Heard {
             return;
         }
         if queue.items.len() >= MOST_KEPT {
+            warn!(channel = source.channel, "100,000 notifications wait; counting them as a gap");
             queue.items = [Item::Gap(Reach::All)].into();
+            queue.has_overflowed = true;
         }
         let change =
             change.map_err(complain).unwrap_or_else(|()| Change::environment_wide(now, now));
         queue.items.push_back(Item::Change(key, change));
         self.arrived.notify_one();
+    }
+
+    fn take_overflow(&self) -> bool {
+        std::mem::take(&mut self.queue.lock().has_overflowed)
     }
 
     fn gap(&self, reach: Reach) {

@@ -2,4 +2,5 @@
 
 mod chaos;
 mod crowds;
+mod floods;
 mod history;

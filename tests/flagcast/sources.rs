@@ -17,7 +17,7 @@ fn schema() -> String {
     format!("CREATE TABLE flags (id text, key text, env_id text); {trigger}")
 }
 
-fn listening_to(url: &str) -> String {
+pub fn listening_to(url: &str) -> String {
     format!("{CONFIG}[[sources]]\nkind = 'postgres'\nurl = '{url}'\nchannel = 'flag_changes'")
 }
 
@@ -195,9 +195,7 @@ async fn the_inbox_keeps_a_change_until_one_node_takes_it_in() {
     let nats = Nats::start().await;
     let setup = || Node::on(&nats.url(), Backend::PerClient);
     let first = setup().start().await;
-    let has_inbox =
-        async || nats.request("$JS.API.STREAM.INFO.flagcast-inbox", "").await["error"].is_null();
-    eventually("the inbox exists", has_inbox).await;
+    nats.until_inbox().await;
     drop(first);
 
     for body in ["not JSON", r#"{"updated_at": 1}"#] {

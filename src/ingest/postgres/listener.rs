@@ -18,7 +18,7 @@ const PATIENCE: Duration = Duration::from_secs(5);
 /// How many checks in a row a listener without a store keeps a node that has one waiting.
 const CHECKS_BEFORE_YIELDING: u32 = 10;
 
-/// Leads the name of the channel on which a new listener tells the other nodes of the gap.
+/// Leads the name of the channel on which the listener tells the other nodes of a gap.
 const GAP_CHANNEL: &str = "flagcast_gap_";
 
 /// They free the lock of a node that froze or vanished. Older servers and poolers refuse some.
@@ -91,6 +91,9 @@ impl Session<'_> {
         let mut checks_failed = 0;
         while self.store.epoch() == Some(epoch) && checks_failed < CHECKS_BEFORE_YIELDING {
             tokio::time::sleep(CHECK_EVERY).await;
+            if heard.take_overflow() {
+                self.ask(&format!("NOTIFY {GAP_CHANNEL}{turn}")).await?;
+            }
             let is_in_the_way =
                 self.ask(&is_anyone_waiting).await? && self.healthy_store().is_none();
             checks_failed = if is_in_the_way { checks_failed + 1 } else { 0 };

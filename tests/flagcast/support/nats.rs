@@ -123,6 +123,13 @@ impl Nats {
         self.api("STREAM.INFO.flagcast", Value::Null).await
     }
 
+    pub async fn until_inbox(&self) {
+        eventually("the inbox exists", async || {
+            self.request("$JS.API.STREAM.INFO.flagcast-inbox", "").await["error"].is_null()
+        })
+        .await;
+    }
+
     /// The index of the server that leads the stream.
     pub async fn leader(&self) -> usize {
         let mut leader = None;
