@@ -106,7 +106,7 @@ await shows("tail", "after the pause");
 assert.ok(!(await column(5)).includes("during the pause"));
 
 console.log("stop the node");
-for (const seconds of [1, 2, 4]) await shows("state", `again in ${seconds} s`);
+for (const seconds of [1, 2, 4, 8, 16]) await shows("state", `again in ${seconds} s`);
 await screenshot("lost");
 console.log("start the node");
 await shows("state", "Live");

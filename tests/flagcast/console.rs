@@ -64,7 +64,10 @@ async fn the_console_shows_an_install_as_text_and_comes_back_after_a_restart() {
     })
     .await;
     here.process.kill();
-    driver.logs("start the node").await;
+    within(3 * PATIENCE, "the console has backed off", async || {
+        driver.log().contains("start the node")
+    })
+    .await;
     let _here = here.setup.clone().start().await;
     assert_eq!(driver.exit_code(3 * PATIENCE).await, Some(0));
 }

@@ -196,3 +196,16 @@ async fn the_overview_lists_a_change_once_though_two_consumers_bring_it() {
     viewer.expect("backfill").await;
     assert_eq!(viewer.expect("overview").await["changes"].as_array().unwrap().len(), 1);
 }
+
+#[tokio::test]
+async fn the_65th_viewer_is_refused_until_one_leaves() {
+    let node = node().await;
+    let path = format!("/stream/tail?token={ADMIN_TOKEN}");
+    let mut viewers = Vec::new();
+    for _ in 0..64 {
+        viewers.push(watch(&node, Value::Null).await);
+    }
+    assert_eq!(Socket::try_open(&node, &path).await.err(), Some(503));
+    viewers.pop();
+    eventually("there is room", async || Socket::try_open(&node, &path).await.is_ok()).await;
+}

@@ -160,3 +160,43 @@ async fn a_reload_starts_a_webhook_without_the_past_and_removes_one_with_its_con
     assert_eq!(verified(&receiver.until_requests("/new", 1).await[0])["id"], id);
     assert_eq!(receiver.requests("/old").len(), 1);
 }
+
+#[tokio::test]
+async fn a_running_node_takes_over_the_delivery_of_one_that_died() {
+    let receiver = FlagApi::start().await;
+    receiver.on("/audit", |_| None);
+    let config = hook(&receiver, "audit", "timeout = '5m'");
+    let (mut first, nats) = nodes(Backend::Shared, 1, &config).await;
+    let id = first[0].publish("env", 1).await;
+    receiver.until_requests("/audit", 1).await;
+    let _second =
+        Node::on(&nats.as_ref().unwrap().url(), Backend::Shared).config(&config).start().await;
+
+    receiver.serve("/audit", Value::Null, &[]);
+    first[0].process.kill();
+    assert_eq!(verified(&receiver.until_requests("/audit", 2).await[1])["id"], id);
+}
+
+#[tokio::test]
+async fn a_full_queue_drops_and_counts_new_changes_and_keeps_the_old() {
+    let receiver = FlagApi::start().await;
+    receiver.on("/audit", |_| None);
+    let (mut nodes, nats) =
+        nodes(Backend::Shared, 1, &hook(&receiver, "audit", "timeout = '5m'")).await;
+    let nats = nats.unwrap();
+    let queue = async || nats.api("STREAM.INFO.flagcast-webhooks", Value::Null).await;
+    let kept = nodes[0].publish("env", 1).await;
+    receiver.until_requests("/audit", 1).await;
+
+    let mut config = queue().await["config"].take();
+    assert_eq!(config["max_msgs_per_subject"], 100_000);
+    config["max_msgs_per_subject"] = 1.into();
+    nats.api("STREAM.UPDATE.flagcast-webhooks", config).await;
+    nodes[0].publish("env", 2).await;
+    nodes[0].until_metric("webhook_tries_total{outcome=\"failed\",webhook=\"audit\"}", 1).await;
+    nodes[0].process.logs("changes wait for this webhook").await;
+
+    receiver.serve("/audit", Value::Null, &[]);
+    nodes[0].kill_and_restart().await;
+    assert_eq!(verified(&receiver.until_requests("/audit", 2).await[1])["id"], kept);
+}

@@ -277,4 +277,27 @@ mod tests {
         assert_eq!(file.latest(&quiet).unwrap().unwrap().position.sequence, 1);
         assert_eq!(file.latest(&busy).unwrap().unwrap().position.sequence, 101);
     }
+
+    #[test]
+    fn a_full_backlog_drops_and_counts_its_oldest_change() {
+        let dir = tempfile::tempdir().unwrap();
+        let file = StoreFile::open(dir.path()).unwrap();
+        let (key, change) = (EnvironmentKey::new("env").unwrap(), Stored::example(1, 1).change);
+        let backlogs = BTreeSet::from(["full".to_owned()]);
+        let append_two =
+            || file.append([(&key, &change, IfNoNewer::Keep); 2].into_iter(), &backlogs);
+        append_two().unwrap();
+        file.write(|transaction| {
+            transaction.open_table(META)?.insert("sequence", backlog::LONGEST - 1)?;
+            Ok(())
+        })
+        .unwrap();
+        append_two().unwrap();
+
+        let waiting = file.unsettled("full", 0).unwrap();
+        let sequences: Vec<_> =
+            waiting.iter().map(|(_, stored)| stored.position.sequence).collect();
+        assert_eq!(sequences, [2, 100_000, 100_001]);
+        assert_eq!(crate::telemetry::METRICS.webhook("full").failed.get(), 1);
+    }
 }
