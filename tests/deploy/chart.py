@@ -1,8 +1,9 @@
 """Renders the chart, and holds the sets of values that the tests share."""
 
+import json
 import re
+import subprocess
 
-import helm_python
 import yaml
 from processes import ROOT
 
@@ -89,19 +90,38 @@ def manual_values():
     return [yaml.safe_load(block) for block in blocks]
 
 
+class HelmError(Exception):
+    pass
+
+
+def helm(version, values, *arguments):
+    """What Helm 3 or 4 prints for the chart with these values."""
+    result = subprocess.run(
+        [f"helm{version}", *arguments, CHART, "--namespace=flags", "--values=-"],
+        input=yaml.safe_dump(values),
+        capture_output=True,
+        text=True,
+        timeout=60,
+        check=False,
+    )
+    if result.returncode:
+        raise HelmError(result.stdout + result.stderr)
+    return result.stdout
+
+
+def objects_in(text):
+    return [manifest for manifest in yaml.safe_load_all(text) if manifest]
+
+
 class Release:
-    def __init__(self, values, name="flagcast", chart=CHART):
-        with helm_python.Chart.load(chart) as loaded:
-            loaded.validate_schema(values)
-            self.files = loaded.render(values, name=name, namespace="flags")
-        self.notes = self.files["flagcast/templates/NOTES.txt"]
-        self.objects = [
-            manifest
-            for path, text in self.files.items()
-            if path.endswith(".yaml")
-            for manifest in yaml.safe_load_all(text)
-            if manifest
-        ]
+    def __init__(self, values, name="flagcast"):
+        # Unlike `helm template`, a dry run renders the notes too.
+        dry_run = ["install", "--dry-run=client", "--output=json", name]
+        release = json.loads(helm(4, values, *dry_run))
+        hooks = [hook["manifest"] for hook in release["hooks"]]
+        self.text = "\n---\n".join([release["manifest"], *hooks])
+        self.notes = release["info"]["notes"]
+        self.objects = objects_in(self.text)
 
     def all(self, kind, component=None):
         return [

@@ -5,19 +5,20 @@ import re
 import sys
 import tomllib
 
-import helm_python
 import kubernetes_validate
 import pytest
 import yaml
 from chart import (
-    CHART,
     EVERYTHING,
     EXTERNAL,
     MINIMAL,
     TOKEN,
     VALUES,
+    HelmError,
     Release,
+    helm,
     manual_values,
+    objects_in,
 )
 from processes import ROOT, run
 
@@ -29,11 +30,18 @@ CUSTOM_RESOURCES = {
 }
 
 
-@pytest.mark.parametrize("values", [None, *VALUES.values()], ids=["defaults", *VALUES])
-def test_strict_lint_passes(values):
-    report = helm_python.lint(CHART, values, strict=True)
-    assert report["errors"] == []
-    assert [note for note in report["messages"] if note["severity"] > 1] == []
+@pytest.mark.parametrize("values", [{}, *VALUES.values()], ids=["defaults", *VALUES])
+@pytest.mark.parametrize("version", [3, 4])
+def test_strict_lint_passes(version, values):
+    assert "1 chart(s) linted, 0 chart(s) failed" in helm(
+        version, values, "lint", "--strict"
+    )
+
+
+@every_set_of_values
+def test_helm_3_renders_what_helm_4_does(values):
+    older = objects_in(helm(3, values, "template", "flagcast"))
+    assert sorted(older, key=str) == sorted(Release(values).objects, key=str)
 
 
 @every_set_of_values
@@ -59,7 +67,8 @@ def test_every_custom_resource_fits_its_schema(kind):
 
 @every_set_of_values
 def test_rendering_twice_gives_the_same_text(values):
-    assert Release(values).files == Release(values).files
+    first, second = Release(values), Release(values)
+    assert (first.text, first.notes) == (second.text, second.notes)
 
 
 def test_the_default_is_two_nodes_and_three_servers_each_with_a_budget():
@@ -272,7 +281,7 @@ def test_the_notes_lead_to_the_console_only_if_it_is_on():
     ],
 )
 def test_a_mistake_in_the_values_is_named(mistake, advice):
-    with pytest.raises(helm_python.HelmError, match=advice):
+    with pytest.raises(HelmError, match=advice):
         Release(MINIMAL | mistake)
 
 
