@@ -2,10 +2,9 @@
 
 import json
 import re
-import subprocess
 
 import yaml
-from processes import ROOT
+from processes import ROOT, run
 
 CHART = ROOT / "charts/flagcast"
 TOKEN = "s3cret-token"
@@ -90,23 +89,10 @@ def manual_values():
     return [yaml.safe_load(block) for block in blocks]
 
 
-class HelmError(Exception):
-    pass
-
-
 def helm(version, values, *arguments):
     """What Helm 3 or 4 prints for the chart with these values."""
-    result = subprocess.run(
-        [f"helm{version}", *arguments, CHART, "--namespace=flags", "--values=-"],
-        input=yaml.safe_dump(values),
-        capture_output=True,
-        text=True,
-        timeout=60,
-        check=False,
-    )
-    if result.returncode:
-        raise HelmError(result.stdout + result.stderr)
-    return result.stdout
+    command = [f"helm{version}", *arguments, CHART, "--namespace=flags", "--values=-"]
+    return run(*command, input=yaml.safe_dump(values), timeout=60)
 
 
 def objects_in(text):

@@ -43,12 +43,17 @@ def eventually(condition, what, seconds=60):
         time.sleep(0.1)
 
 
-def run(*command, **options):
+class CommandFailed(AssertionError):
+    pass
+
+
+def run(*command, timeout=300, **options):
     """Returns the output of a command that must succeed."""
     done = subprocess.run(
-        command, capture_output=True, text=True, timeout=300, check=False, **options
+        command, capture_output=True, text=True, timeout=timeout, check=False, **options
     )
-    assert done.returncode == 0, f"{command}:\n{done.stdout}{done.stderr}"
+    if done.returncode:
+        raise CommandFailed(f"{command}:\n{done.stdout}{done.stderr}")
     return done.stdout
 
 

@@ -14,13 +14,12 @@ from chart import (
     MINIMAL,
     TOKEN,
     VALUES,
-    HelmError,
     Release,
     helm,
     manual_values,
     objects_in,
 )
-from processes import ROOT, run
+from processes import ROOT, CommandFailed, run
 
 every_set_of_values = pytest.mark.parametrize("values", VALUES.values(), ids=VALUES)
 
@@ -281,7 +280,7 @@ def test_the_notes_lead_to_the_console_only_if_it_is_on():
     ],
 )
 def test_a_mistake_in_the_values_is_named(mistake, advice):
-    with pytest.raises(HelmError, match=advice):
+    with pytest.raises(CommandFailed, match=advice):
         Release(MINIMAL | mistake)
 
 
