@@ -55,7 +55,10 @@ const screenshot = async (name) => {
   if (folder) await page.screenshot({ path: `${folder}/${name}.png`, fullPage: true });
 };
 
-await page.goto(`${node}/console/`);
+const response = await page.goto(`${node}/console/`);
+const policy = response.headers()["content-security-policy"];
+assert.match(policy, /^default-src 'none'; script-src 'sha256-[^']+';/);
+assert.match(policy, /require-trusted-types-for 'script'/);
 await signIn("wrong");
 await shows("refusal", "does not know this token");
 await screenshot("refused");
