@@ -90,6 +90,23 @@ impl Access {
         self.names.contains(key.as_str()) && !self.environments.contains_key(key)
     }
 
+    /// The keys of the environments that have this name, or else the key itself.
+    pub fn keys_for(&self, key_or_name: EnvironmentKey) -> Vec<EnvironmentKey> {
+        if !self.is_only_a_name(&key_or_name) {
+            return vec![key_or_name];
+        }
+        self.environments()
+            .filter(|key| self.is_called(key, key_or_name.as_str()))
+            .cloned()
+            .collect()
+    }
+
+    /// Whether `new` opens an environment that is private here, or lacks one of these client keys.
+    pub fn is_cut_in(&self, new: &Self) -> bool {
+        self.environments().any(|key| !self.admits(key, None) && new.admits(key, None))
+            || self.keys.iter().any(|(id, (_, owner))| !new.admits(owner, Some(*id)))
+    }
+
     /// The environment's name for operators. One that is a client key, or that is the environment's
     /// own key and too long to be a mere word, is cut short.
     pub fn label(&self, environment: &EnvironmentKey) -> String {

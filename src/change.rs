@@ -1,6 +1,7 @@
 //! The vocabulary that every other module speaks. No I/O.
 
 mod details;
+mod id;
 mod key;
 mod position;
 mod time;
@@ -8,6 +9,7 @@ mod time;
 use std::sync::Arc;
 
 pub use details::Details;
+pub use id::ChangeId;
 pub use key::EnvironmentKey;
 pub use position::{Epoch, Position};
 pub use time::Time;
@@ -35,6 +37,8 @@ impl Change {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Stored {
     pub position: Position,
+    /// See [`ChangeId`].
+    pub stamp: u64,
     /// The sequence of the environment's change before this one; 0 if there is none.
     pub previous: u64,
     pub change: Change,
@@ -43,6 +47,10 @@ pub struct Stored {
 }
 
 impl Stored {
+    pub fn id(&self) -> ChangeId {
+        ChangeId { stamp: self.stamp, sequence: self.position.sequence }
+    }
+
     /// Whether no change lies between `position` and this one.
     pub fn follows(&self, position: Position) -> bool {
         position == Position { sequence: self.previous, ..self.position }
@@ -54,6 +62,7 @@ impl Stored {
         let time = Time::from_micros(sequence);
         Self {
             position: Position { epoch: Epoch(epoch), sequence },
+            stamp: epoch,
             previous: sequence - 1,
             change: Change::environment_wide(time, time),
             greatest: time,

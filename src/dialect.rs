@@ -10,7 +10,7 @@ mod sse;
 use flagsmith::Habit;
 pub use sse::{Frame, Heartbeat, LAST_CHUNK};
 
-use crate::change::{EnvironmentKey, Position, Stored};
+use crate::change::{ChangeId, EnvironmentKey, Position, Stored};
 
 /// The protocols that tell a client to refetch, over server-sent events.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -65,6 +65,10 @@ impl<'a> Subject<'a> {
             Self::Change(stored) => stored.position,
             Self::Everything { position, .. } => position,
         }
+    }
+
+    pub fn id(self) -> ChangeId {
+        self.latest().map_or(self.position().unstamped_id(), Stored::id)
     }
 
     pub fn latest(self) -> Option<&'a Stored> {

@@ -17,14 +17,7 @@ mod transport;
 mod values;
 mod websocket;
 
-use std::{
-    net::SocketAddr,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
-    time::Duration,
-};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use capacity::Capacity;
 use http1::Pools;
@@ -79,7 +72,7 @@ pub struct Server {
     /// Turns at asking the store for `latest`.
     polls: Semaphore,
     pools: Pools,
-    draining: AtomicBool,
+    draining: watch::Sender<bool>,
     stopped: watch::Sender<bool>,
     /// Each `queue-change` holds it for reading, so that shutdown can wait for them all.
     publishing: RwLock<()>,
@@ -128,9 +121,18 @@ impl Server {
     pub async fn drain(&self, window: Duration) {
         /// For the last streams' last bytes.
         const GRACE: Duration = Duration::from_millis(500);
-        self.draining.store(true, Ordering::Relaxed);
+        self.draining.send_replace(true);
         self.hub.drain(window);
         tokio::time::timeout(window + GRACE, self.capacity.no_streams()).await.ok();
+    }
+
+    fn is_draining(&self) -> bool {
+        *self.draining.borrow()
+    }
+
+    fn drain_began(&self) -> impl Future<Output = ()> + use<> {
+        let mut draining = self.draining.subscribe();
+        async move { drop(draining.wait_for(|draining| *draining).await) }
     }
 
     pub fn open_streams(&self) -> usize {

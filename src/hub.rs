@@ -42,7 +42,7 @@ use tokio::{
 
 use crate::{
     access::{Access, KeyId},
-    change::{EnvironmentKey, Position, Stored},
+    change::{ChangeId, EnvironmentKey, Stored},
     dialect::{Dialect, Frame, Heartbeat},
     mailbox::Mailbox,
     settings::Reloading,
@@ -71,7 +71,7 @@ pub struct Timing {
 pub struct Subscription {
     pub key: EnvironmentKey,
     /// From `Last-Event-ID`.
-    pub resume: Option<Position>,
+    pub resume: Option<ChangeId>,
     pub heartbeat: Heartbeat,
     pub dialect: Dialect,
     /// `None` on an open route.
@@ -119,6 +119,14 @@ pub enum Flow {
     /// Not yet. The wire's owner calls [`Station::progress`] when it knows more.
     Pending,
     Gone,
+    /// The kernel gave up on a client that took no more bytes, before our own timer did.
+    TimedOut,
+}
+
+impl From<&std::io::Error> for Flow {
+    fn from(error: &std::io::Error) -> Self {
+        if error.kind() == std::io::ErrorKind::TimedOut { Self::TimedOut } else { Self::Gone }
+    }
 }
 
 #[derive(Clone)]

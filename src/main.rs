@@ -13,6 +13,7 @@ mod ingest;
 mod mailbox;
 mod memory;
 mod settings;
+mod stop;
 mod store;
 mod sync;
 mod tail;

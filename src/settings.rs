@@ -3,15 +3,18 @@
 mod file;
 mod flags;
 mod nats_url;
+mod placeholder;
 mod reloading;
 mod tls;
 mod token;
 mod values;
+mod variables;
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
 pub use file::ConfigFile;
 pub use flags::ServeFlags;
+use reloading::Files;
 pub use reloading::{Reloading, read_text};
 pub use tls::crypto;
 pub use token::Token;
@@ -31,6 +34,8 @@ pub struct Settings {
     pub file: Reloading<ConfigFile>,
     pub log_format: LogFormat,
     pub log_filter: LogFilter,
+    /// For the log, once there is one.
+    pub warnings: Vec<String>,
 }
 
 impl Settings {
@@ -42,11 +47,7 @@ impl Settings {
         let previous_token =
             problems.read("SSE_AUTHENTICATION_TOKEN_PREVIOUS", &flags.token_previous, Token::new);
         let admin_token = problems.read("FLAGCAST_ADMIN_TOKEN", &flags.admin_token, Token::new);
-        let file = problems.read("FLAGCAST_CONFIG", &flags.config, |path| {
-            Reloading::from_files("config file", vec![path.into()], |files| {
-                ConfigFile::parse(&files[0])
-            })
-        });
+        let file = config_file(flags, &mut problems);
         let tls = server_tls(flags, &mut problems);
         let timing = timing(flags, &mut problems);
         let store = store(flags, &timing, &mut problems);
@@ -72,7 +73,8 @@ impl Settings {
                 },
                 store,
                 timing,
-                file: file.unwrap_or_else(|| Reloading::fixed(ConfigFile::default())),
+                warnings: variables::warnings(flags, &file.current().variables),
+                file,
                 log_format: log_format.unwrap_or_default(),
                 log_filter: log_filter.unwrap_or_default(),
             }),
@@ -120,14 +122,34 @@ pub fn given(value: &Option<String>) -> Option<&str> {
     value.as_deref().map(str::trim).filter(|text| !text.is_empty())
 }
 
+fn config_file(flags: &ServeFlags, problems: &mut Problems) -> Reloading<ConfigFile> {
+    let alias = std::env::var("FLAGCAST_CONFIG_FILE").ok();
+    if given(&flags.config).zip(given(&alias)).is_some_and(|(path, other)| path != other) {
+        problems.add("FLAGCAST_CONFIG", "and FLAGCAST_CONFIG_FILE name different files; keep one");
+    }
+    let (name, path) = match given(&flags.config) {
+        Some(_) => ("FLAGCAST_CONFIG", &flags.config),
+        None => ("FLAGCAST_CONFIG_FILE", &alias),
+    };
+    let file = problems.read(name, path, |path| {
+        let parse = |files: &[String]| ConfigFile::parse(&files[0]);
+        Files {
+            removes: ConfigFile::is_cut_in,
+            ..Files::new("config file", vec![path.into()], parse)
+        }
+        .follow()
+    });
+    file.unwrap_or_else(|| Reloading::fixed(ConfigFile::default()))
+}
+
 fn publisher_token(flags: &ServeFlags, problems: &mut Problems) -> Option<Reloading<Token>> {
     const NAME: &str = "SSE_AUTHENTICATION_TOKEN";
     match (given(&flags.token), given(&flags.token_file)) {
         (Some(token), None) => problems.note(NAME, Token::new(token).map(Reloading::fixed)),
         (None, Some(path)) => {
-            let token = Reloading::from_files("publisher token", vec![path.into()], |files| {
-                Token::new(&files[0])
-            });
+            let token =
+                Files::new("publisher token", vec![path.into()], |files| Token::new(&files[0]))
+                    .follow();
             problems.note("SSE_AUTHENTICATION_TOKEN_FILE", token)
         }
         (Some(_), Some(_)) => {
@@ -147,9 +169,10 @@ fn server_tls(
 ) -> Option<Reloading<Arc<rustls::ServerConfig>>> {
     let files = problems
         .pair([("FLAGCAST_TLS_CERT", &flags.tls_cert), ("FLAGCAST_TLS_KEY", &flags.tls_key)])?;
-    let config = Reloading::from_files("TLS certificate", files.into(), |files| {
+    let config = Files::new("TLS certificate", files.into(), |files| {
         tls::server_config(&files[0], &files[1])
-    });
+    })
+    .follow();
     problems.note("FLAGCAST_TLS_CERT and FLAGCAST_TLS_KEY", config)
 }
 

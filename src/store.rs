@@ -3,6 +3,7 @@
 //! The hub sees every store through the same three things: [`News`] as it happens,
 //! [`Store::latest`] to catch up, and [`Store::record`] to say what was written to whom.
 
+mod append;
 mod backlog;
 mod bus;
 mod embedded;
@@ -13,7 +14,8 @@ mod record;
 
 use std::{path::PathBuf, time::Duration};
 
-pub use backlog::{Letter, Parcel};
+pub use append::Origin;
+pub use backlog::{Claimed, Letter, Parcel};
 pub use bus::Bus;
 use embedded::Embedded;
 pub use health::{Condition, Health};
@@ -23,7 +25,7 @@ pub use jetstream::{Delivery, JetStreamConfig, Login};
 use tokio::sync::{mpsc, watch};
 
 use crate::{
-    change::{Change, EnvironmentKey, Epoch, Position, Stored, Time},
+    change::{Change, EnvironmentKey, Epoch, Position, Stored},
     tasks::Tasks,
 };
 
@@ -54,19 +56,6 @@ pub enum News {
     Resync(Epoch),
     /// It may come twice, and a later change may come before it.
     Change { key: EnvironmentKey, stored: Stored, hold: Option<Hold> },
-}
-
-/// Whether to store a change whose time is not the greatest so far.
-#[derive(Clone, Copy, PartialEq)]
-pub enum IfNoNewer {
-    Keep,
-    Skip,
-}
-
-impl IfNoNewer {
-    fn skips(self, change: &Change, greatest: Time) -> bool {
-        self == Self::Skip && change.updated_at <= greatest
-    }
 }
 
 /// Names one stream for as long as the node runs.
@@ -122,17 +111,17 @@ impl Store {
         Ok((Self { backend, health }, received))
     }
 
-    /// Returns the environment's latest change: this one, unless it is skipped.
+    /// Returns the environment's latest change: this one, unless the store had it already.
     /// If this is cancelled, the change may or may not be stored.
     pub async fn append(
         &self,
         key: &EnvironmentKey,
         change: &Change,
-        rule: IfNoNewer,
+        origin: Origin,
     ) -> Result<Stored, StoreError> {
         match &self.backend {
-            Backend::Embedded(store) => store.append(key, change, rule).await,
-            Backend::JetStream(store) => store.append(key, change, rule).await,
+            Backend::Embedded(store) => store.append(key, change, origin).await,
+            Backend::JetStream(store) => store.append(key, change, origin).await,
         }
     }
 
@@ -161,7 +150,7 @@ impl Store {
 
     /// Every change since a node first asked for `name`, each for one node to deal with. A change
     /// comes again, here or elsewhere, unless it is settled.
-    pub fn backlog(&self, name: &str) -> mpsc::Receiver<Parcel> {
+    pub fn backlog(&self, name: &str) -> mpsc::Receiver<Claimed<Parcel>> {
         let (parcels, received) = mpsc::channel(backlog::MOST_HELD);
         match &self.backend {
             Backend::Embedded(store) => store.backlog(name, parcels),
@@ -178,7 +167,7 @@ impl Store {
     }
 
     /// What publishers send straight to NATS, in order, each for one node to take in.
-    pub fn inbox(&self) -> mpsc::Receiver<Letter> {
+    pub fn inbox(&self) -> mpsc::Receiver<Claimed<Letter>> {
         let (letters, received) = mpsc::channel(1);
         if let Backend::JetStream(store) = &self.backend {
             store.inbox(letters);

@@ -15,12 +15,15 @@ use tracing::{info, warn};
 use crate::{
     change::{EnvironmentKey, Stored, Time},
     client::{self, Client, Trust, Url},
-    store::Parcel,
+    stop::StopSignal,
+    store::{Claimed, Parcel},
     telemetry::{METRICS, WebhookMetrics},
 };
 
 const TRIES: u32 = 3;
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
+/// With the rest of a shutdown, it fits in the 10 s that the chart allows after the drain.
+const STOP_GRACE: Duration = Duration::from_secs(5);
 const MOST_IN_FLIGHT: usize = 16;
 /// An answer is read only so that its connection can be used again.
 const MAX_ANSWER_BYTES: usize = 64 << 10;
@@ -40,39 +43,50 @@ pub struct Webhook {
 }
 
 impl Webhook {
-    pub async fn run(self, mut backlog: mpsc::Receiver<Parcel>) {
+    /// After a stop, requests that are under way may finish. All else goes back to the store.
+    pub async fn run(self, backlog: mpsc::Receiver<Claimed<Parcel>>, stop: StopSignal) {
+        stop.with_grace(STOP_GRACE, self.deliver_all(backlog, &stop)).await;
+    }
+
+    async fn deliver_all(&self, backlog: mpsc::Receiver<Claimed<Parcel>>, stop: &StopSignal) {
         let (client, metrics) = (Client::new(&self.trust), METRICS.webhook(&self.name));
-        let parcels = stream::poll_fn(|cx| {
-            let parcel = backlog.poll_recv(cx);
-            metrics.waiting.set(backlog.len() as i64);
-            parcel
+        // Apart from the deliveries, so that it is dropped on time though all of those are busy.
+        let (next, mut parcels) = mpsc::channel(1);
+        let feeding = stop.unless_requested(async {
+            let (mut backlog, next) = (backlog, next);
+            while let (Ok(room), Some(parcel)) = (next.reserve().await, backlog.recv().await) {
+                metrics.waiting.set(backlog.len() as i64);
+                room.send(parcel);
+            }
         });
-        let deliveries = parcels.map(async |Parcel { key, stored, claim }| {
+        let parcels = stream::poll_fn(|cx| parcels.poll_recv(cx)).take_until(stop.requested());
+        let deliveries = parcels.map(async |Claimed { work: Parcel { key, stored }, claim }| {
             let outcome = match self.wants(&key, &stored) {
-                true => Some(self.deliver(&client, &key, &stored, &metrics).await),
+                true => Some(self.deliver(&client, &key, &stored, &metrics, stop).await?),
                 false => None,
             };
             claim.settle();
-            (stored.position, outcome)
+            Some((stored.id(), outcome?))
         });
-        let mut outcomes = std::pin::pin!(deliveries.buffer_unordered(MOST_IN_FLIGHT));
         let mut failing = false;
-        while let Some((id, outcome)) = outcomes.next().await {
-            match outcome {
-                Some(Ok(())) => {
+        let counting = deliveries.buffer_unordered(MOST_IN_FLIGHT).for_each(|delivery| {
+            match delivery {
+                Some((_, Ok(()))) => {
                     metrics.delivered.inc();
                     if std::mem::take(&mut failing) {
                         info!(webhook = self.name, "the webhook takes changes again");
                     }
                 }
-                Some(Err(cause)) => {
+                Some((id, Err(cause))) => {
                     metrics.failed.inc();
                     failing = true;
                     warn!(webhook = self.name, %id, cause, "giving up on a webhook delivery");
                 }
                 None => {}
             }
-        }
+            async {}
+        });
+        tokio::join!(feeding, counting);
     }
 
     fn wants(&self, key: &EnvironmentKey, stored: &Stored) -> bool {
@@ -81,13 +95,15 @@ impl Webhook {
             && self.actions.as_ref().is_none_or(|wanted| wanted.contains(&action))
     }
 
+    /// `None` if a stop came between two tries.
     async fn deliver(
         &self,
         client: &Client,
         key: &EnvironmentKey,
         stored: &Stored,
         metrics: &WebhookMetrics,
-    ) -> Result<(), String> {
+        stop: &StopSignal,
+    ) -> Option<Result<(), String>> {
         let mut tries = 1;
         loop {
             let (cause, is_final) = match client.open(self.request(key, stored), self.timeout).await
@@ -97,7 +113,7 @@ impl Webhook {
                     let rest = client::read_whole(answer, MAX_ANSWER_BYTES);
                     tokio::time::timeout(FIRST_PAUSE, rest).await.ok();
                     if status.is_success() {
-                        return Ok(());
+                        return Some(Ok(()));
                     }
                     (
                         format!("it answered {status}"),
@@ -107,17 +123,17 @@ impl Webhook {
                 Err(cause) => (cause.to_string(), false),
             };
             if is_final || tries == TRIES {
-                return Err(cause);
+                return Some(Err(cause));
             }
             metrics.retried.inc();
-            tokio::time::sleep(FIRST_PAUSE * 2_u32.pow(tries - 1)).await;
+            stop.unless_requested(tokio::time::sleep(FIRST_PAUSE * 2_u32.pow(tries - 1))).await?;
             tries += 1;
         }
     }
 
     fn request(&self, key: &EnvironmentKey, stored: &Stored) -> Request<Bytes> {
         let details = &stored.change.details;
-        let id = stored.position.to_string();
+        let id = stored.id().to_string();
         let body = json!({
             "id": id,
             "type": format!("flag.{}", details.action()),

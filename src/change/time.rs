@@ -21,6 +21,7 @@ impl Time {
         Self(u64::try_from(elapsed.as_micros()).unwrap_or(u64::MAX))
     }
 
+    #[cfg(test)]
     pub fn from_micros(micros: u64) -> Self {
         Self(micros)
     }
@@ -43,6 +44,11 @@ impl Time {
             .ok()
             .and_then(|micros| jiff::Timestamp::from_microsecond(micros).ok());
         fmt::from_fn(move |f| write!(f, "{:.3}", instant.unwrap_or(jiff::Timestamp::MAX)))
+    }
+
+    /// The least time that is later than this one.
+    pub fn next(self) -> Self {
+        Self(self.0.saturating_add(1))
     }
 
     /// How long after `earlier` this is; zero if it is not.

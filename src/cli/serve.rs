@@ -1,17 +1,19 @@
 //! `flagcast serve`: wires a node together, and takes it apart again.
 
 mod jobs;
+mod signals;
 
-use std::{io, process::ExitCode, sync::Arc, time::Duration};
+use std::{process::ExitCode, sync::Arc, time::Duration};
 
-use tokio::signal::unix::{Signal, SignalKind, signal};
-use tracing::{error, info};
+use signals::StopSignals;
+use tracing::{error, info, warn};
 
 use crate::{
     http::{Server, Services},
     hub::Hub,
     ingest,
     settings::{ServeFlags, Settings},
+    stop::Stopper,
     store::Store,
     sync::Supplies,
     tail::Tail,
@@ -20,10 +22,11 @@ use crate::{
 };
 
 /// For deleting the node's consumers. NATS reaps those that are left.
-const TIDYING: Duration = Duration::from_secs(5);
+const TIDYING: Duration = Duration::from_secs(4);
 const HURRIED_TIDYING: Duration = Duration::from_millis(500);
 
 pub fn run(flags: &ServeFlags) -> ExitCode {
+    signals::ignore_harmless();
     let mut settings = match Settings::check(flags) {
         Ok(settings) => settings,
         Err(problems) => {
@@ -33,8 +36,10 @@ pub fn run(flags: &ServeFlags) -> ExitCode {
             return ExitCode::from(2);
         }
     };
-    telemetry::start_logging(settings.log_format, std::mem::take(&mut settings.log_filter));
+    let _log =
+        telemetry::start_logging(settings.log_format, std::mem::take(&mut settings.log_filter));
     info!(version = env!("CARGO_PKG_VERSION"), "flagcast is starting");
+    settings.warnings.iter().for_each(|warning| warn!("{warning}"));
 
     // The embedded store reads on blocking threads, and gains nothing from hundreds.
     let runtime =
@@ -55,7 +60,8 @@ pub fn run(flags: &ServeFlags) -> ExitCode {
 
 async fn serve(settings: Settings) -> Result<(), String> {
     let Settings { http, store, timing, file, .. } = settings;
-    let mut signals = Signals::listen().map_err(|error| format!("cannot hear signals: {error}"))?;
+    let mut signals =
+        StopSignals::listen().map_err(|error| format!("cannot hear signals: {error}"))?;
     let mut tasks = Tasks::default();
     let (store, news) = Store::open(store, &mut tasks).map_err(|error| error.to_string())?;
     let store = Arc::new(store);
@@ -64,9 +70,10 @@ async fn serve(settings: Settings) -> Result<(), String> {
     let supplies = Supplies::start(file.part(|file| Arc::clone(&file.evaluators)), &mut tasks);
     let tail = (http.admin_token.is_some())
         .then(|| Tail::start(&store, hub.clone(), access.clone(), &mut tasks));
-    tasks.spawn(ingest::take_in(Arc::clone(&store)));
+    let workers = Stopper::default();
+    tasks.spawn(ingest::take_in(Arc::clone(&store), workers.signal()));
     let node = ingest::Node { store: Arc::clone(&store), hub: hub.clone(), access: access.clone() };
-    jobs::start(node, file, &mut tasks);
+    jobs::start(node, file, workers.signal(), &mut tasks);
     let services = Services { store: Arc::clone(&store), hub, access, supplies, tail };
     let server = Server::start(http, services, &mut tasks)?;
 
@@ -76,8 +83,8 @@ async fn serve(settings: Settings) -> Result<(), String> {
         signals.next().await;
         info!(streams = server.open_streams(), over = ?timing.drain, "draining; signal again to stop at once");
         tokio::select! {
-            () = shut_down(&server, &store, timing.drain, TIDYING) => {}
-            () = signals.next() => shut_down(&server, &store, Duration::ZERO, HURRIED_TIDYING).await,
+            () = shut_down(&server, &workers, &store, timing.drain) => {}
+            () = signals.next() => shut_down_at_once(&server, &workers, &store).await,
         }
         info!("stopped");
     };
@@ -87,25 +94,15 @@ async fn serve(settings: Settings) -> Result<(), String> {
     }
 }
 
-async fn shut_down(server: &Server, store: &Store, drain: Duration, tidying: Duration) {
+async fn shut_down(server: &Server, workers: &Stopper, store: &Store, drain: Duration) {
     server.drain(drain).await;
     server.stop().await;
-    store.close(tidying).await;
+    workers.stop().await;
+    store.close(TIDYING).await;
 }
 
-/// SIGTERM and Ctrl-C.
-struct Signals([Signal; 2]);
-
-impl Signals {
-    fn listen() -> io::Result<Self> {
-        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
-    }
-
-    async fn next(&mut self) {
-        let [terminate, interrupt] = &mut self.0;
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-    }
+async fn shut_down_at_once(server: &Server, workers: &Stopper, store: &Store) {
+    server.stop().await;
+    tokio::time::timeout(HURRIED_TIDYING, workers.stop()).await.ok();
+    store.close(HURRIED_TIDYING).await;
 }

@@ -17,5 +17,5 @@ pub fn event(key: &EnvironmentKey, subject: Subject) -> Frame {
         [key.as_str(), details.flag_id_or_key(), details.action()].map(quoted);
     let data =
         format!(r#"{{"type":"flag_update","env_id":{key},"flag_id":{flag},"action":{action}}}"#);
-    Frame::event(subject.position(), "flag-update", data)
+    Frame::event(subject.id(), "flag-update", data)
 }

@@ -15,7 +15,7 @@ pub const SHORT_STREAM_MILLIS: u64 = 30_000;
 /// SDKs refetch only if the time is newer than their copy, so it is the greatest one so far.
 pub fn event(stored: &Stored) -> Frame {
     let data = format_args!(r#"{{"updated_at": {}}}"#, stored.greatest);
-    Frame::event(stored.position, "environment_updated", data)
+    Frame::event(stored.id(), "environment_updated", data)
 }
 
 /// The time in an event's data, read without rounding.

@@ -17,5 +17,5 @@ pub fn event(subject: Subject) -> Frame {
     };
     let time = subject.latest().map_or_else(Time::now, |stored| stored.change.updated_at);
     let data = format!(r#"{{"{field}":{},"timestamp":"{}"}}"#, quoted(text), time.iso());
-    Frame::event(subject.position(), name, data)
+    Frame::event(subject.id(), name, data)
 }

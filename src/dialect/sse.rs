@@ -4,7 +4,7 @@ use std::{fmt::Display, ops::Range};
 
 use bytes::Bytes;
 
-use crate::change::Position;
+use crate::change::ChangeId;
 
 /// Ends an HTTP/1.1 body.
 pub const LAST_CHUNK: &[u8] = b"0\r\n\r\n";
@@ -30,7 +30,7 @@ impl Frame {
     }
 
     /// `data` must print as one line.
-    pub fn event(id: Position, name: &str, data: impl Display) -> Self {
+    pub fn event(id: ChangeId, name: &str, data: impl Display) -> Self {
         Self::new(&format!("id: {id}\nevent: {name}\ndata: {data}\n\n"))
     }
 
@@ -105,7 +105,7 @@ mod tests {
 
         #[test]
         fn an_event_is_one_chunk_of_three_lines(sequence: u64, data in "(?s).{0,300}") {
-            let id = Position { sequence, ..Position::default() };
+            let id = ChangeId { stamp: 0, sequence };
             let json = serde_json::Value::from(data);
             let frame = Frame::event(id, "changed", &json);
             let text = unchunk(frame.chunk());

@@ -7,7 +7,7 @@ mod socket;
 use std::{convert::Infallible, future::poll_fn, pin::pin, sync::Arc, task::Poll};
 
 use futures_util::FutureExt;
-use http::{Request, Version};
+use http::{Request, Version, header};
 use http_body_util::{BodyExt, Full};
 use hyper::{body::Incoming, server::conn::http1::Builder, service::service_fn};
 use hyper_util::rt::TokioIo;
@@ -18,7 +18,7 @@ use tokio::time::{Instant, sleep_until};
 
 use super::{
     HEAD_DEADLINE, IDLE_DEADLINE, MAX_HEAD_BYTES, Server,
-    reply::Reply,
+    reply::{Reply, WithHeader},
     routes::{self, Decision},
     subscribe::Admission,
     transport::Transport,
@@ -121,5 +121,6 @@ async fn handle(server: &Server, phase: &Mutex<Phase>, request: Request<Incoming
         }
     };
     *phase.lock() = Phase::Answered(Instant::now());
-    reply
+    // So that a proxy sends its next request to another node.
+    if server.is_draining() { reply.with(header::CONNECTION, "close") } else { reply }
 }

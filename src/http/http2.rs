@@ -17,6 +17,7 @@ use h2::{Reason, RecvStream, server::SendResponse};
 use http::Request;
 use stream::{Chunk, Signals, Stream};
 use tokio::time::{Instant, Sleep, sleep_until, timeout_at};
+use tracing::warn;
 
 use super::{
     IDLE_DEADLINE, MAX_HEAD_BYTES, Server,
@@ -37,11 +38,17 @@ const REQUESTS_PER_TURN: usize = 256;
 const GOODBYE: Duration = Duration::from_secs(2);
 
 pub async fn serve(transport: Transport, head_deadline: Instant, server: Arc<Server>) {
-    let signals = Signals::new(transport.activity());
+    let activity = transport.activity();
+    let signals = Signals::new(Arc::clone(&activity));
     let handshake = h2::server::Builder::new()
         .max_concurrent_streams(MAX_STREAMS)
         .max_header_list_size(MAX_HEAD_BYTES as u32)
         .max_pending_accept_reset_streams(MAX_EARLY_RESETS)
+        // h2 ends a connection whose lifetime total of small frames or stream errors is too high.
+        // Refused requests add to both, and on a proxy's connection others would pay for them.
+        // Every body is read or discarded at once, and the window bounds what can wait.
+        .data_frame_budget(usize::MAX / 2)
+        .max_local_error_reset_streams(None)
         .handshake(transport);
     let Ok(Ok(h2)) = Box::pin(timeout_at(head_deadline, handshake)).await else { return };
     let mut connection = Connection {
@@ -52,11 +59,16 @@ pub async fn serve(transport: Transport, head_deadline: Instant, server: Arc<Ser
         retire_at: server.hub.connection_age().map(|age| Instant::now() + age),
         idle_until: Some(head_deadline),
         said_goodbye: false,
+        // One that comes during a drain has nowhere else to go, and would come straight back.
+        drain: (!server.is_draining()).then(|| server.drain_began().boxed()),
         timer: Box::pin(sleep_until(head_deadline)),
         server,
     };
     while poll_fn(|cx| connection.turn(cx)).await == Turn::Busy {
         tokio::task::yield_now().await;
+    }
+    if activity.has_timed_out() {
+        connection.station.time_out();
     }
 }
 
@@ -70,6 +82,8 @@ struct Connection {
     /// `None` while it has a stream or a request.
     idle_until: Option<Instant>,
     said_goodbye: bool,
+    /// Resolves when the node begins to drain.
+    drain: Option<BoxFuture<'static, ()>>,
     timer: Pin<Box<Sleep>>,
 }
 
@@ -87,6 +101,10 @@ impl Connection {
         while requests < REQUESTS_PER_TURN {
             match self.h2.poll_accept(cx) {
                 Poll::Ready(Some(Ok((request, respond)))) => self.answer(request, respond),
+                Poll::Ready(Some(Err(cause))) if cause.is_library() && !self.station.is_empty() => {
+                    warn!(%cause, "closing an HTTP/2 connection that broke the protocol, with its streams");
+                    return Poll::Ready(Turn::Closed);
+                }
                 Poll::Ready(_) => return Poll::Ready(Turn::Closed),
                 Poll::Pending => break,
             }
@@ -130,8 +148,14 @@ impl Connection {
         }
     }
 
-    /// Says goodbye to a connection that is old or idle. Its open streams go on.
+    /// Says goodbye to a connection that is old or idle, or whose node is draining. Its open
+    /// streams go on.
     fn is_overdue(&mut self, cx: &mut Context<'_>) -> bool {
+        if self.drain.take_if(|drain| drain.poll_unpin(cx).is_ready()).is_some()
+            && !self.said_goodbye
+        {
+            self.retire_at = Some(Instant::now());
+        }
         let is_idle = self.station.is_empty() && self.exchanges.is_empty();
         self.idle_until =
             is_idle.then(|| self.idle_until.unwrap_or_else(|| Instant::now() + IDLE_DEADLINE));

@@ -44,7 +44,7 @@ pub async fn finish(server: &Server, poll: Poll) -> Reply {
         }
         _ => return reply::unavailable("store_unavailable", "the store did not answer; ask again"),
     };
-    let id = latest.position.to_string();
+    let id = latest.id().to_string();
     let mut reply = match poll.knows(&id) {
         true => reply::empty(StatusCode::NOT_MODIFIED),
         false => reply::position(&latest),

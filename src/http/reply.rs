@@ -27,8 +27,8 @@ pub fn json(status: StatusCode, body: impl ToString) -> Reply {
 
 /// Where an environment stands.
 pub fn position(latest: &Stored) -> Reply {
-    let Stored { position, greatest, .. } = latest;
-    json(StatusCode::OK, format_args!(r#"{{"id":"{position}","updated_at":{greatest}}}"#))
+    let (id, greatest) = (latest.id(), latest.greatest);
+    json(StatusCode::OK, format_args!(r#"{{"id":"{id}","updated_at":{greatest}}}"#))
 }
 
 /// `code` is for programs, and never changes. `detail` tells a person what to change.

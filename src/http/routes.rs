@@ -1,7 +1,5 @@
 //! Decides what a request gets, the same way for every version of HTTP.
 
-use std::sync::atomic::Ordering;
-
 use bytes::Bytes;
 use futures_util::Stream;
 use http::{Method, StatusCode, header, request::Parts};
@@ -160,7 +158,7 @@ fn healthy() -> Reply {
 
 /// Stays 200 in a store outage, or every node would leave its load balancer at once.
 fn readiness(server: &Server) -> Reply {
-    if server.draining.load(Ordering::Relaxed) {
+    if server.is_draining() {
         reply::unavailable("draining", "this node is shutting down")
     } else if server.store.health().borrow().ever_reached {
         healthy()

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     access::KeyId,
-    change::{EnvironmentKey, Position},
+    change::{ChangeId, EnvironmentKey},
     dialect::{Dialect, Heartbeat, flagsmith::Habit},
     hub::Subscription,
 };
@@ -97,7 +97,7 @@ pub fn admit(
     for (name, value) in form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes())
     {
         match &*name {
-            "lastEventId" => subscription.resume = Position::parse(&value),
+            "lastEventId" => subscription.resume = ChangeId::parse(&value),
             "heartbeat" if value.eq_ignore_ascii_case("event") => {
                 subscription.heartbeat = Heartbeat::Event
             }
@@ -106,7 +106,7 @@ pub fn admit(
     }
     // A browser that reconnects keeps its URL and updates the header.
     if let Some(id) = request.headers.get("last-event-id").filter(|id| !id.is_empty()) {
-        subscription.resume = id.to_str().ok().and_then(Position::parse);
+        subscription.resume = id.to_str().ok().and_then(ChangeId::parse);
     }
     Ok(Decision::Stream(Admission { subscription, ticket }))
 }

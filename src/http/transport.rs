@@ -50,6 +50,7 @@ pub struct Activity {
     flushes: AtomicU64,
     unflushed: AtomicBool,
     heard: AtomicBool,
+    timed_out: AtomicBool,
 }
 
 impl Activity {
@@ -65,6 +66,16 @@ impl Activity {
     /// Whether the client has sent anything since we last wrote to it.
     pub fn heard_since_write(&self) -> bool {
         self.heard.load(Relaxed)
+    }
+
+    /// Whether the kernel gave up on a client that took no more bytes. It says so only once.
+    pub fn has_timed_out(&self) -> bool {
+        self.timed_out.load(Relaxed)
+    }
+
+    fn note(&self, error: io::Error) -> io::Error {
+        self.timed_out.fetch_or(error.kind() == io::ErrorKind::TimedOut, Relaxed);
+        error
     }
 }
 
@@ -149,7 +160,8 @@ impl AsyncRead for Transport {
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         if self.ahead.is_empty() {
-            ready!(self.stream.pinned().poll_read(cx, buf))?;
+            ready!(self.stream.pinned().poll_read(cx, buf))
+                .map_err(|error| self.activity.note(error))?;
         } else {
             let mut ahead = std::mem::take(&mut self.ahead);
             let length = ahead.len().min(buf.remaining());
@@ -173,11 +185,11 @@ impl AsyncWrite for Transport {
     ) -> Poll<io::Result<usize>> {
         self.activity.unflushed.store(true, Relaxed);
         self.activity.heard.store(false, Relaxed);
-        self.stream.pinned().poll_write(cx, buf)
+        self.stream.pinned().poll_write(cx, buf).map_err(|error| self.activity.note(error))
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(self.stream.pinned().poll_flush(cx))?;
+        ready!(self.stream.pinned().poll_flush(cx)).map_err(|error| self.activity.note(error))?;
         self.activity.unflushed.store(false, Relaxed);
         self.activity.flushes.fetch_add(1, Relaxed);
         Poll::Ready(Ok(()))

@@ -129,7 +129,7 @@ impl Socket {
             };
             let bytes = match message {
                 Some(Err(Error::Capacity(_))) => return Err(Ending::TooLong),
-                None | Some(Err(_) | Ok(Message::Close(_))) => return Err(Ending::Left),
+                None | Some(Err(_) | Ok(Message::Close(_))) => return Err(self.broken()),
                 Some(Ok(Message::Pong(_))) if self.pongs_owed > 0 => {
                     self.pongs_owed -= 1;
                     continue;
@@ -158,6 +158,14 @@ impl Socket {
         self.queue(edgeflags::error(code, message));
     }
 
+    fn broken(&self) -> Ending {
+        if self.stream.get_ref().activity().has_timed_out() {
+            Ending::Stalled
+        } else {
+            Ending::Left
+        }
+    }
+
     fn ping(&mut self) {
         self.ping_due.as_mut().reset(Instant::now() + self.heartbeat);
         self.pongs_owed = self.pongs_owed.saturating_add(1);
@@ -173,7 +181,7 @@ impl Socket {
                 &METRICS.messages_written
             };
             let sent = timeout(self.write_timeout, self.stream.send(message)).await;
-            sent.map_err(|_| Ending::Stalled)?.map_err(|_| Ending::Left)?;
+            sent.map_err(|_| Ending::Stalled)?.map_err(|_| self.broken())?;
             counter.inc();
         }
         Ok(())

@@ -47,6 +47,8 @@ pub struct Lookup {
     /// Nothing suggests that a change was missed.
     pub is_audit: bool,
     resyncs: u64,
+    /// The environment's version when the question was asked.
+    version: Option<Version>,
 }
 
 #[derive(Default)]
@@ -151,7 +153,8 @@ impl Directory {
         let (_, key) = self.unsure.pop_first()?;
         let environment = self.environments.get_mut(&key)?;
         environment.place_in_queue = None;
-        Some(Lookup { is_audit: environment.trusted, key, resyncs: self.resyncs })
+        let version = environment.version();
+        Some(Lookup { is_audit: environment.trusted, key, resyncs: self.resyncs, version })
     }
 
     /// Returns false if the answer is no good, and the lookup is queued again.
@@ -161,9 +164,9 @@ impl Directory {
             // A resync, or the environment's return, has queued it again.
             _ if lookup.resyncs != self.resyncs || (lookup.is_audit && !is_trusted) => {}
             Ok(Some(stored)) if stored.position.epoch == self.epoch => {
-                self.learn(lookup.key, Some(stored), None)
+                self.take_answer(lookup, Some(stored))
             }
-            Ok(None) => self.learn(lookup.key, None, None),
+            Ok(None) => self.take_answer(lookup, None),
             _ => {
                 self.doubt(lookup.key);
                 return false;
@@ -211,6 +214,17 @@ impl Directory {
         !self.lapping.is_empty()
     }
 
+    /// If no change came while the store was asked, its answer counts even if it is an earlier
+    /// change: the store has gone back in time.
+    fn take_answer(&mut self, lookup: Lookup, stored: Option<Stored>) {
+        if let Some(environment) = self.environments.get_mut(&lookup.key)
+            && environment.version() == lookup.version
+        {
+            environment.trusted = false;
+        }
+        self.learn(lookup.key, stored, None);
+    }
+
     fn learn(&mut self, key: EnvironmentKey, stored: Option<Stored>, hold: Option<Hold>) {
         let Some(environment) = self.environments.get_mut(&key) else { return };
         let urgent = stored.as_ref().is_some_and(|stored| stored.change.urgent);
@@ -238,6 +252,10 @@ impl Directory {
 }
 
 impl Environment {
+    fn version(&self) -> Option<Version> {
+        self.recent.as_ref().map(|recent| recent.version)
+    }
+
     /// Returns whether `stored` is news.
     fn adopt(&mut self, stored: Option<Stored>, epoch: Epoch, version: Version) -> bool {
         let Some(recent) = &self.recent else {
@@ -252,8 +270,8 @@ impl Environment {
         let trusted = std::mem::replace(&mut self.trusted, true);
         let mut follows = stored.previous == 0;
         if let Some(latest) = recent.latest() {
-            let is_same = stored.position == latest.position && stored.change == latest.change;
-            if is_same || (trusted && stored.position.sequence <= latest.position.sequence) {
+            let is_same = stored.id() == latest.id() && stored.change == latest.change;
+            if is_same || (trusted && stored.position.sequence < latest.position.sequence) {
                 return false;
             }
             // The time on an open stream never goes back, even if the store has forgotten it.

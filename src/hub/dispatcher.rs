@@ -111,7 +111,7 @@ impl Dispatcher {
 
     /// Any consumer may bring a change, so it can come more than once.
     fn remember(&mut self, key: &EnvironmentKey, stored: &Stored) {
-        if self.last_changes.iter().rev().any(|(_, known)| known.position == stored.position) {
+        if self.last_changes.iter().rev().any(|(_, known)| known.id() == stored.id()) {
             return;
         }
         if self.last_changes.len() == CHANGES_IN_CENSUS {

@@ -184,9 +184,9 @@ impl<W: Wire> Roster<W> {
     }
 
     /// Lets everyone go, because their connection is gone.
-    pub fn clear(&mut self) {
+    pub fn clear(&mut self, cause: Flow) {
         for seat in self.seats() {
-            self.visit(seat, |_, _, _| Err(Departure::Left));
+            self.progress(seat, |_| cause);
         }
     }
 

@@ -74,6 +74,11 @@ impl<W: Wire> Station<W> {
         self.roster.progress(seat, check);
     }
 
+    /// The connection that all its streams share has timed out.
+    pub fn time_out(&mut self) {
+        self.roster.clear(Flow::TimedOut);
+    }
+
     /// Reports what happened. Returns false if there is more to do, after other tasks' turn.
     pub fn rest(&mut self, cx: &mut Context<'_>) -> bool {
         let is_busy = self.roster.is_busy();
@@ -109,7 +114,7 @@ impl<W: Wire> Station<W> {
 
 impl<W: Wire> Drop for Station<W> {
     fn drop(&mut self) {
-        self.roster.clear();
+        self.roster.clear(Flow::Gone);
         self.report(false);
     }
 }

@@ -28,6 +28,11 @@ pub enum BodyError {
     NoTime,
     #[error(r#"expected JSON with the environment's key, such as {{"env_id": "Xk3fA9"}}"#)]
     NoEnvironment,
+    #[error(
+        "updated_at: {0} is over 24 hours ahead; check the publisher's clock, and that Unix time \
+         is in seconds or milliseconds"
+    )]
+    TooFarAhead(String),
     #[error("{field}: {value} {cause}")]
     Field { field: &'static str, value: String, cause: String },
 }
@@ -128,12 +133,7 @@ fn updated_at(json: &str, now: Time) -> Result<Time, BodyError> {
     };
     match time {
         Ok(time) if is_plausible(time, now) => Ok(time),
-        Ok(_) => Err(refuse(
-            "updated_at",
-            json,
-            "is over 24 hours ahead; check the publisher's clock, and that Unix time is in \
-             seconds or milliseconds",
-        )),
+        Ok(_) => Err(BodyError::TooFarAhead(quote(json))),
         Err(cause) => Err(refuse("updated_at", json, cause)),
     }
 }
@@ -147,8 +147,11 @@ fn urgent(json: &str) -> Result<bool, BodyError> {
 }
 
 fn refuse(field: &'static str, json: &str, cause: impl ToString) -> BodyError {
-    let value = json.chars().take(MOST_QUOTED_CHARACTERS).collect();
-    BodyError::Field { field, value, cause: cause.to_string() }
+    BodyError::Field { field, value: quote(json), cause: cause.to_string() }
+}
+
+fn quote(json: &str) -> String {
+    json.chars().take(MOST_QUOTED_CHARACTERS).collect()
 }
 
 #[cfg(test)]

@@ -2,27 +2,48 @@
 
 use std::sync::Arc;
 
-use super::{body, insist};
+use super::{BodyError, STORE_DEADLINE, body, insist};
 use crate::{
-    change::{EnvironmentKey, Time},
-    store::{IfNoNewer, Letter, Store},
+    change::{Change, EnvironmentKey, Time},
+    stop::StopSignal,
+    store::{Claimed, Letter, Origin, Store},
     telemetry::METRICS,
 };
 
 /// A letter leaves the inbox only once the store has its change, or if it can never be read.
-pub async fn take_in(store: Arc<Store>) -> Result<(), String> {
+pub async fn take_in(store: Arc<Store>, stop: StopSignal) -> Result<(), String> {
     let mut letters = store.inbox();
-    while let Some(Letter { key, body, claim }) = letters.recv().await {
-        let key = EnvironmentKey::decode(&key).map_err(|cause| cause.to_string());
-        let change = body::parse(&body, Time::now()).map_err(|cause| cause.to_string());
-        match key.and_then(|key| Ok((key, change?))) {
-            Ok((key, change)) => insist(&store, &key, &change, IfNoNewer::Keep).await,
-            Err(cause) => {
-                METRICS.changes_invalid.inc();
-                tracing::warn!(cause, "passing over a message in the inbox");
-            }
+    stop.with_grace(STORE_DEADLINE, async {
+        while let Some(Some(letter)) = stop.unless_requested(letters.recv()).await {
+            take(&store, letter).await;
         }
-        claim.settle();
-    }
+    })
+    .await;
     Ok(())
+}
+
+async fn take(store: &Store, Claimed { work: Letter { key, body }, claim }: Claimed<Letter>) {
+    let key = EnvironmentKey::decode(&key).map_err(|cause| cause.to_string());
+    let change = parse(&body).map_err(|cause| cause.to_string());
+    match key.and_then(|key| Ok((key, change?))) {
+        Ok((key, change)) => insist(store, &key, &change, Origin::Here).await,
+        Err(cause) => {
+            METRICS.changes_invalid.inc();
+            tracing::warn!(cause, "passing over a message in the inbox");
+        }
+    }
+    claim.settle();
+}
+
+/// Its publisher was told that the change is kept, so a bad clock must not lose it.
+fn parse(body: &[u8]) -> Result<Change, BodyError> {
+    let now = Time::now();
+    match body::parse(body, now) {
+        Err(cause @ BodyError::TooFarAhead(_)) => {
+            METRICS.changes_ahead.inc();
+            tracing::warn!(%cause, "taking a message in the inbox as an environment-wide change");
+            Ok(Change::environment_wide(now, now))
+        }
+        parsed => parsed,
+    }
 }

@@ -23,7 +23,7 @@ use tracing::warn;
 use super::{Node, RETRY_EVERY, body, insist};
 use crate::{
     change::{Change, EnvironmentKey, Time},
-    store::{IfNoNewer, Store},
+    store::{Origin, Store},
     telemetry::{METRICS, Raised},
 };
 
@@ -95,13 +95,11 @@ impl Postgres {
             let item = heard.queue.lock().items.pop_front();
             match item {
                 None => heard.arrived.notified().await,
-                Some(Item::Change(key, change)) => {
-                    insist(store, &key, &change, IfNoNewer::Keep).await
-                }
+                Some(Item::Change(key, change)) => insist(store, &key, &change, Origin::Here).await,
                 Some(Item::Gap(reach)) => {
                     for key in self.exposed(node, reach).await {
                         let now = heard.queue.lock().next_time();
-                        insist(store, &key, &Change::environment_wide(now, now), IfNoNewer::Keep)
+                        insist(store, &key, &Change::environment_wide(now, now), Origin::Here)
                             .await;
                     }
                 }
@@ -170,7 +168,7 @@ impl Heard {
 impl Queue {
     /// No two alike, or a retry could take the change before for its own.
     fn next_time(&mut self) -> Time {
-        self.last_time = Time::now().max(Time::from_micros(self.last_time.as_micros() + 1));
+        self.last_time = Time::now().max(self.last_time.next());
         self.last_time
     }
 }

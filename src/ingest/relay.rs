@@ -1,26 +1,30 @@
-//! Follows another real-time service, and passes on what is new.
+//! Follows another real-time service, and passes its changes on.
 //!
 //! Every node follows it, so the death of one leaves no gap. The store keeps only the first copy.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{collections::BTreeSet, ops::Range, time::Duration};
 
 use futures_util::future::join_all;
 use http::{HeaderMap, Method, StatusCode};
+use ring::digest::{SHA256, digest};
+use serde_json::Value;
 use tokio::sync::watch;
 use tracing::{info, warn};
 
 use super::{body::is_plausible, insist};
 use crate::{
-    change::{Change, EnvironmentKey, Time},
+    change::{Change, ChangeId, EnvironmentKey, Time},
     client::{Client, Follower, Happening, Trust, Url},
     dialect::flagsmith,
-    store::{IfNoNewer, Store},
+    store::{Origin, Store},
     telemetry::{METRICS, Raised},
 };
 
 const POLL_EVERY: Duration = Duration::from_secs(2);
 const POLL_PATIENCE: Duration = Duration::from_secs(5);
 const MAX_ANSWER_BYTES: usize = 4 << 10;
+/// An id whose first number is smaller has an epoch there, which many changes share.
+const STAMPS: Range<u64> = 10_u64.pow(15)..9 * 10_u64.pow(15);
 
 #[derive(Clone, PartialEq)]
 pub struct Relay {
@@ -40,7 +44,13 @@ struct Upstream<'a> {
     key: &'a EnvironmentKey,
     /// A 200 is not enough: a proxy that buffers lets the head through, and nothing after it.
     stream_works: watch::Sender<bool>,
-    newest: watch::Sender<Option<Time>>,
+    newest: watch::Sender<Option<UpstreamChange>>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+struct UpstreamChange {
+    time: Time,
+    stamp: u64,
 }
 
 impl Relay {
@@ -60,13 +70,20 @@ impl Upstream<'_> {
         let Relay { url, heartbeat, headers, .. } = self.relay;
         let mut follower =
             Follower::new(self.client.clone(), url, self.key, *heartbeat, headers.clone());
-        let mut warned = false;
+        let (mut warned, mut is_live) = (false, false);
         loop {
             let works = match follower.next().await {
-                Happening::Connected => continue,
+                Happening::Connected => {
+                    is_live = false;
+                    continue;
+                }
                 Happening::Heartbeat => true,
                 Happening::Event(event) => {
-                    self.hear(&event.data);
+                    self.hear(
+                        event.id.as_deref(),
+                        &event.data,
+                        std::mem::replace(&mut is_live, true),
+                    );
                     true
                 }
                 Happening::Lost { cause, .. } => {
@@ -100,7 +117,12 @@ impl Upstream<'_> {
             *request.headers_mut() = self.relay.headers.clone();
             match self.client.fetch(request, MAX_ANSWER_BYTES, POLL_PATIENCE).await {
                 Ok(answer) if answer.status() == StatusCode::OK => {
-                    self.hear(&String::from_utf8_lossy(answer.body()));
+                    let body = String::from_utf8_lossy(answer.body());
+                    self.hear(
+                        body.parse::<Value>().unwrap_or_default()["id"].as_str(),
+                        &body,
+                        false,
+                    );
                     down = None;
                 }
                 // Any other 404 is from an upstream that can't be polled.
@@ -113,31 +135,55 @@ impl Upstream<'_> {
         }
     }
 
-    fn hear(&self, data: &str) {
-        match flagsmith::time_in(data).filter(|time| is_plausible(*time, Time::now())) {
-            Some(time) => {
-                self.newest.send_if_modified(|newest| {
-                    let is_newer = Some(time) > *newest;
-                    *newest = Some(time).max(*newest);
-                    is_newer
-                });
-            }
-            None => METRICS.changes_invalid.inc(),
-        }
+    /// `is_live`: it is not what the upstream says to everyone who connects or polls.
+    fn hear(&self, id: Option<&str>, data: &str, is_live: bool) {
+        let Some(time) = flagsmith::time_in(data) else { return METRICS.changes_invalid.inc() };
+        self.newest.send_if_modified(|newest| {
+            let has_same_time = newest.is_some_and(|newest| newest.time == time);
+            let stamp = match id {
+                // Without ids, only its place in the stream tells a change from a repeat.
+                None if has_same_time && is_live => Time::now().as_micros(),
+                None if has_same_time => return false,
+                _ => stamp(id, time),
+            };
+            let change = Some(UpstreamChange { time, stamp });
+            std::mem::replace(newest, change) != change
+        });
     }
 
-    /// A store that starts afresh has forgotten the time, and is given it again.
+    /// A store that starts afresh has forgotten the change, and is given it again.
     async fn pass_on(&self, store: &Store) {
         let mut newest = self.newest.subscribe();
         let mut passed_on = None;
         loop {
-            let due = newest.borrow_and_update().map(|time| (time, store.epoch()));
-            if let Some((time, _)) = due.filter(|_| due != passed_on) {
-                let change = Change::environment_wide(time, Time::now());
-                insist(store, self.key, &change, IfNoNewer::Skip).await;
+            let due = newest.borrow_and_update().map(|change| (change, store.epoch()));
+            if let Some((UpstreamChange { time, stamp }, _)) = due.filter(|_| due != passed_on) {
+                let now = Time::now();
+                let time = if is_plausible(time, now) { time } else { self.distrust_clock(now) };
+                let change = Change::environment_wide(time, now);
+                insist(store, self.key, &change, Origin::Upstream { stamp }).await;
                 passed_on = due;
             }
             tokio::time::timeout(POLL_EVERY, newest.changed()).await.ok();
+        }
+    }
+
+    fn distrust_clock(&self, now: Time) -> Time {
+        METRICS.changes_ahead.inc();
+        let upstream = self.relay.url.host();
+        warn!(upstream, "the upstream's time is over 24 hours ahead; using this node's clock");
+        now
+    }
+}
+
+/// The same on every node that hears this event.
+fn stamp(id: Option<&str>, time: Time) -> u64 {
+    match id.and_then(ChangeId::parse) {
+        Some(id) if STAMPS.contains(&id.stamp) => id.stamp,
+        _ => {
+            let hash = digest(&SHA256, format!("{time} {}", id.unwrap_or_default()).as_bytes());
+            let number = u64::from_le_bytes(std::array::from_fn(|index| hash.as_ref()[index]));
+            STAMPS.start + number % (STAMPS.end - STAMPS.start)
         }
     }
 }

@@ -7,6 +7,7 @@ use percent_encoding::percent_decode_str;
 use crate::store::Login;
 
 pub fn parse(list: &str) -> Result<(Vec<String>, Option<Login>), String> {
+    super::placeholder::refuse(list)?;
     let mut servers = Vec::new();
     let mut login = None;
     for url in list.split(',').map(str::trim).filter(|url| !url.is_empty()) {

@@ -9,7 +9,7 @@ pub struct Token(Digest);
 impl Token {
     /// White space around it, such as a file's last newline, is not part of a token.
     pub fn new(text: &str) -> Result<Self, String> {
-        match text.trim() {
+        match super::placeholder::refuse(text.trim())? {
             "" => Err("the token is empty".into()),
             token if token.contains(char::is_control) => {
                 Err("the token must be one line, or no header could carry it".into())

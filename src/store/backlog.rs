@@ -2,10 +2,10 @@
 //! has settled it.
 
 use bytes::Bytes;
+use tokio::sync::mpsc;
 
 use crate::{
     change::{EnvironmentKey, Stored},
-    mailbox::Mailbox,
     telemetry::METRICS,
 };
 
@@ -28,7 +28,6 @@ pub fn overflowed(name: &str) {
 pub struct Parcel {
     pub key: EnvironmentKey,
     pub stored: Stored,
-    pub claim: Claim,
 }
 
 /// A message from [`Store::inbox`](super::Store::inbox).
@@ -36,17 +35,40 @@ pub struct Letter {
     /// Still percent-encoded.
     pub key: String,
     pub body: Bytes,
+}
+
+pub struct Claimed<T> {
+    pub work: T,
     pub claim: Claim,
 }
 
-/// No other node gets the work while the backlog's receiver lives.
+/// No other node gets the work while this lives. Dropped unsettled, it goes back to the store at
+/// once, for any node to take.
 pub struct Claim {
-    pub(super) sequence: u64,
-    pub(super) settled: Mailbox<u64>,
+    outcome: Outcome,
+    outcomes: mpsc::UnboundedSender<Outcome>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Outcome {
+    pub sequence: u64,
+    /// JetStream's time for the message. After a restore, another may have its sequence.
+    pub stored_at: u64,
+    pub is_settled: bool,
 }
 
 impl Claim {
-    pub fn settle(self) {
-        self.settled.post(self.sequence);
+    pub(super) fn new(sequence: u64, stored_at: u64, to: &mpsc::UnboundedSender<Outcome>) -> Self {
+        Self { outcome: Outcome { sequence, stored_at, is_settled: false }, outcomes: to.clone() }
+    }
+
+    pub fn settle(mut self) {
+        self.outcome.is_settled = true;
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        self.outcomes.send(self.outcome).ok();
     }
 }

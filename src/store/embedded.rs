@@ -11,7 +11,7 @@ use outbox::Outbox;
 use tokio::sync::{mpsc, oneshot};
 use writer::{Append, Writer};
 
-use super::{Condition, IfNoNewer, News, Parcel, StoreError, health::Reporter};
+use super::{Claimed, Condition, News, Origin, Parcel, StoreError, health::Reporter};
 use crate::{
     change::{Change, EnvironmentKey, Epoch, Stored},
     tasks::Tasks,
@@ -48,11 +48,11 @@ impl Embedded {
         &self,
         key: &EnvironmentKey,
         change: &Change,
-        rule: IfNoNewer,
+        origin: Origin,
     ) -> Result<Stored, StoreError> {
         let (done, outcome) = oneshot::channel();
         let busy = || StoreError::new("the disk can't keep up with the changes that wait for it");
-        let job = Append { key: key.clone(), change: change.clone(), rule, done };
+        let job = Append { key: key.clone(), change: change.clone(), origin, done };
         self.jobs.try_send(job).map_err(|_| busy())?;
         outcome.await.map_err(|_| busy())?
     }
@@ -70,7 +70,7 @@ impl Embedded {
         self.file.epoch()
     }
 
-    pub fn backlog(&self, name: &str, parcels: mpsc::Sender<Parcel>) {
+    pub fn backlog(&self, name: &str, parcels: mpsc::Sender<Claimed<Parcel>>) {
         tokio::spawn(self.outbox.open(name, Arc::clone(&self.file), parcels));
     }
 
@@ -80,6 +80,7 @@ impl Embedded {
 
     /// A file that was closed opens without a repair.
     pub async fn close(&self) {
+        self.outbox.readers_finished().await;
         let file = Arc::clone(&self.file);
         tokio::task::spawn_blocking(move || file.close()).await.ok();
     }

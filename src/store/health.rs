@@ -6,6 +6,8 @@ use tracing::{info, warn};
 use super::StoreError;
 use crate::telemetry::METRICS;
 
+const MAX_CAUSES_REMEMBERED: usize = 32;
+
 #[derive(Clone, Debug, PartialEq)]
 pub enum Condition {
     Up,
@@ -19,6 +21,8 @@ pub enum Condition {
 pub struct Health {
     pub condition: Condition,
     pub ever_reached: bool,
+    /// Since the store was last up.
+    logged: Vec<Condition>,
 }
 
 impl Health {
@@ -36,21 +40,30 @@ pub struct Reporter(watch::Sender<Health>);
 
 pub fn channel() -> (Reporter, watch::Receiver<Health>) {
     let condition = Condition::Down(StoreError::new("the store has not been reached yet"));
-    let (sender, receiver) = watch::channel(Health { condition, ever_reached: false });
+    let (sender, receiver) =
+        watch::channel(Health { condition, ever_reached: false, logged: Vec::new() });
     (Reporter(sender), receiver)
 }
 
 impl Reporter {
-    /// Logs only a change of condition, or of its cause.
+    /// Logs each cause once in an outage, since a few can take turns.
     pub fn report(&self, condition: Condition) {
         self.0.send_if_modified(|health| {
             if health.condition == condition {
                 return false;
             }
+            let is_new = !health.logged.contains(&condition);
             match &condition {
+                _ if !is_new => {}
                 Condition::Up => info!("the store is up"),
                 Condition::Refusing(cause) => warn!(%cause, "the store refuses changes"),
                 Condition::Down(cause) => warn!(%cause, "the store is down"),
+            }
+            if condition == Condition::Up {
+                health.logged.clear();
+            } else if is_new {
+                health.logged.truncate(MAX_CAUSES_REMEMBERED);
+                health.logged.insert(0, condition.clone());
             }
             METRICS.store_up.set((condition == Condition::Up).into());
             health.ever_reached |= !matches!(condition, Condition::Down(_));

@@ -10,6 +10,7 @@ mod bus;
 mod connection;
 mod consumers;
 mod durable;
+mod failover;
 mod feed;
 mod heads;
 mod inbox;
@@ -20,8 +21,13 @@ mod queue;
 mod stream;
 mod subjects;
 mod supervisor;
+mod write_check;
 
-use std::{path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    path::PathBuf,
+    sync::{Arc, atomic::AtomicBool},
+    time::Duration,
+};
 
 use api::Api;
 use async_nats::ConnectOptions;
@@ -87,8 +93,8 @@ struct Node {
     session: watch::Sender<Option<Session>>,
     /// Has the supervisor look at once, rather than at its next round.
     doubt: Notify,
-    /// Why JetStream last refused a change, until it takes one again.
-    refusal: parking_lot::Mutex<Option<StoreError>>,
+    /// A change could not be stored, so a trial write is due.
+    write_failed: AtomicBool,
     heads: Heads,
     turns: Turns,
     entries: Mailbox<Entry>,
@@ -96,13 +102,15 @@ struct Node {
     health: Reporter,
 }
 
-/// A connection, and the life of the stream that it last saw.
+/// Lasts while the connection does, and the stream neither starts anew nor goes back in time.
 #[derive(Clone)]
 struct Session {
     api: Arc<Api>,
     epoch: Epoch,
-    /// The stream's last sequence at that first sight.
+    /// The stream's last sequence when the node first saw this epoch.
     first_seen_at: u64,
+    /// Counts the node's sessions.
+    number: u64,
 }
 
 impl JetStream {
@@ -127,7 +135,7 @@ impl JetStream {
             name,
             session: watch::Sender::new(None),
             doubt: Notify::new(),
-            refusal: parking_lot::Mutex::new(None),
+            write_failed: AtomicBool::new(false),
             heads: Heads::default(),
             turns: Turns::default(),
             entries: Mailbox::default(),
@@ -163,9 +171,22 @@ impl JetStream {
         self.node.entries.post_all(entries);
     }
 
+    /// [`close`](Self::close) waits for it to end.
+    fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let running = self.closing.subscribe();
+        tokio::spawn(async move {
+            task.await;
+            drop(running);
+        });
+    }
+
     pub async fn close(&self) {
         self.closing.send_replace(true);
         self.closing.closed().await;
+        // Acknowledgements are only queued. NATS has read them once it has answered something later.
+        if let Ok(session) = self.node.session() {
+            stream::find(&session.api).await.ok();
+        }
     }
 }
 
@@ -178,6 +199,12 @@ impl Node {
             }
             sessions.changed().await.ok();
         }
+    }
+
+    async fn session_ended(&self, session: &Session) {
+        let is_another =
+            |now: &Option<Session>| now.as_ref().is_none_or(|now| now.number != session.number);
+        self.session.subscribe().wait_for(is_another).await.ok();
     }
 
     fn session(&self) -> Result<Session, StoreError> {

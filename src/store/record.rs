@@ -29,9 +29,12 @@ struct Record<'a> {
     previous: u64,
     #[serde(default, skip_serializing_if = "Details::is_empty")]
     details: Cow<'a, Details>,
+    stamp: Option<u64>,
 }
 
-pub fn encode(change: &Change, greatest: Time, previous: u64) -> Vec<u8> {
+/// The position is left out: the store knows it.
+pub fn encode(stored: &Stored) -> Vec<u8> {
+    let &Stored { ref change, greatest, previous, stamp, .. } = stored;
     let record = Record {
         v: FORMAT,
         updated_at_us: change.updated_at,
@@ -40,6 +43,7 @@ pub fn encode(change: &Change, greatest: Time, previous: u64) -> Vec<u8> {
         urgent: change.urgent,
         previous,
         details: Cow::Borrowed(&change.details),
+        stamp: Some(stamp),
     };
     serde_json::to_vec(&record).expect("a record is plain data")
 }
@@ -57,7 +61,8 @@ pub fn decode(bytes: &[u8], position: Position) -> Option<Stored> {
         details: record.details.into_owned().shared(),
     };
     let greatest = record.greatest_us.max(record.updated_at_us);
-    Some(Stored { position, previous: record.previous, change, greatest })
+    let stamp = record.stamp.unwrap_or(position.epoch.0);
+    Some(Stored { position, stamp, previous: record.previous, change, greatest })
 }
 
 /// Every consumer and lookup meets the same bad message; it is reported once.
@@ -66,7 +71,10 @@ fn pass_over(position: Position) {
     let mark = position.epoch.0.rotate_left(24) ^ position.sequence;
     if REPORTED[mark as usize % REPORTED.len()].swap(mark, Ordering::Relaxed) != mark {
         METRICS.store_unreadable.inc();
-        tracing::warn!(id = %position, "passing over a stored message that can't be read");
+        tracing::warn!(
+            sequence = position.sequence,
+            "passing over a stored message that can't be read"
+        );
     }
 }
 
@@ -86,9 +94,12 @@ mod tests {
             ["k", "i", "a", "r", "o"].map(|text| Some(text.into()));
         let details = Details { flag_key, flag_id, action, reason, org_id }.shared();
         let change = Change { updated_at, accepted_at, urgent: true, details };
-        assert_eq!(encode(&change, greatest, 3), FORMAT_1.as_bytes());
+        let position = Position { epoch: crate::change::Epoch(11), sequence: 4 };
+        let stored = Stored { position, stamp: 11, previous: 3, change, greatest };
+        let stamped = Stored { stamp: 13, ..stored.clone() };
+        assert_eq!(encode(&stamped), FORMAT_1.replace("}}", r#"},"stamp":13}"#).as_bytes());
+        assert_eq!(decode(&encode(&stamped), position), Some(stamped));
 
-        let stored = Stored { position: Position::default(), previous: 3, change, greatest };
         let later = FORMAT_1.replace(r#""v":1"#, r#""v":2,"novel":[{}]"#);
         for record in [FORMAT_1, &later] {
             assert_eq!(decode(record.as_bytes(), stored.position).as_ref(), Some(&stored));

@@ -88,7 +88,7 @@ fn change(key: &EnvironmentKey, stored: &Stored, access: &Access) -> Value {
     json!({
         "environment": id(key),
         "label": access.label(key),
-        "id": stored.position.to_string(),
+        "id": stored.id().to_string(),
         "ts": stored.change.accepted_at.iso().to_string(),
         "flag": details.flag_key.as_ref().or(details.flag_id.as_ref()),
         "action": details.action(),

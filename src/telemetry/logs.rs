@@ -10,6 +10,8 @@ use tracing_subscriber::{
     util::SubscriberInitExt,
 };
 
+use super::log_writer::{FlushGuard, LogWriter};
+
 #[derive(Clone, Copy)]
 pub enum LogFormat {
     Text,
@@ -43,8 +45,11 @@ impl FromStr for LogFilter {
     }
 }
 
-pub fn start_logging(format: LogFormat, filter: LogFilter) {
-    let layer = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
+pub fn start_logging(format: LogFormat, filter: LogFilter) -> FlushGuard {
+    let writer = LogWriter::start();
+    let guard = FlushGuard(writer.clone());
+    let layer =
+        tracing_subscriber::fmt::layer().with_writer(move || writer.clone()).with_target(false);
     let layer = match format {
         LogFormat::Text => layer.with_ansi(std::io::stderr().is_terminal()).boxed(),
         LogFormat::Json => layer.json().flatten_event(true).boxed(),
@@ -52,4 +57,9 @@ pub fn start_logging(format: LogFormat, filter: LogFilter) {
     // Libraries log addresses, subjects and frames, which hold secrets. We report their errors.
     let ours = filter_fn(|line| line.target().starts_with(env!("CARGO_CRATE_NAME")));
     tracing_subscriber::registry().with(layer).with(filter.0).with(ours).init();
+    // The default hook writes to standard error itself, and would block with it.
+    std::panic::set_hook(Box::new(
+        |panic| tracing::error!(%panic, "this is a bug, please report it"),
+    ));
+    guard
 }

@@ -14,6 +14,7 @@ const DELIVERY_BUCKETS: [f64; 14] =
 
 pub struct Metrics {
     pub changes_accepted: IntCounter,
+    pub changes_ahead: IntCounter,
     pub changes_unauthorized: IntCounter,
     pub changes_invalid: IntCounter,
     pub changes_too_large: IntCounter,
@@ -43,9 +44,11 @@ pub struct Metrics {
     pub consumers_lost: IntCounter,
 
     pub store_up: IntGauge,
+    pub store_reconnects: IntCounter,
     pub store_resyncs: IntCounter,
     pub store_unreadable: IntCounter,
     pub reloads_failed: IntCounter,
+    pub log_lines_dropped: IntCounter,
 
     pub databases_heard: IntGauge,
     pub databases_down: IntGauge,
@@ -130,6 +133,10 @@ impl Metrics {
                 "changes_accepted_total",
                 "Changes stored through this node.",
             ),
+            changes_ahead: counter(
+                "changes_ahead_total",
+                "Changes whose time was two minutes or more ahead of this node's clock.",
+            ),
             changes_unauthorized,
             changes_invalid,
             changes_too_large,
@@ -163,6 +170,10 @@ impl Metrics {
             ),
             consumers_lost: counter("consumers_lost_total", "Consumers replaced for going silent."),
             store_up: gauge("store_up", "1 while a change could be stored."),
+            store_reconnects: counter(
+                "store_reconnects_total",
+                "Times that the node gave its connection to NATS up for another.",
+            ),
             store_resyncs: counter(
                 "store_resyncs_total",
                 "Times that the node checked all its environments against the store.",
@@ -174,6 +185,10 @@ impl Metrics {
             reloads_failed: counter(
                 "reloads_failed_total",
                 "Changed token, certificate or config files that were refused.",
+            ),
+            log_lines_dropped: counter(
+                "log_lines_dropped_total",
+                "Log lines that standard error had no room for, or refused.",
             ),
             databases_heard: gauge(
                 "postgres_listening",

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::support::{
     Backend, Install, Nats, Stream, certificates::Certificates, client::Http2, eventually, seconds,
-    within,
+    sequence, within,
 };
 
 /// The last stream sequence that a consumer acknowledged, and how many messages await that.
@@ -41,8 +41,8 @@ async fn each_client_has_a_consumer_from_its_arrival_to_its_leaving() {
     );
 
     install.publisher().publish("other", 100).await;
-    install.publisher().publish("prod", 200).await;
-    until_clients_stand(install.nats(), &[(3, 0), (3, 0)]).await;
+    let last = sequence(&install.publisher().publish("prod", 200).await);
+    until_clients_stand(install.nats(), &[(last, 0), (last, 0)]).await;
     for consumer in install.nats().client_consumers().await {
         assert_eq!(consumer["delivered"]["consumer_seq"], 1, "the first event needs no ack");
     }
@@ -62,7 +62,7 @@ async fn check_a_shut_window_holds_the_ack(install: &Install) {
 
     install.publisher().publish("prod", 100).await;
     let event = open.reaches(100).await;
-    until_clients_stand(install.nats(), &[(0, 1), (1, 0)]).await;
+    until_clients_stand(install.nats(), &[(0, 1), (sequence(&event.id), 0)]).await;
 
     // Room for all but the event's last byte. The other client's next ack shows that time passed.
     let text =
@@ -72,13 +72,13 @@ async fn check_a_shut_window_holds_the_ack(install: &Install) {
         shut.body_mut().flow_control().used_capacity() == text.len() - 1
     })
     .await;
-    install.publisher().publish("prod", 200).await;
-    until_clients_stand(install.nats(), &[(0, 1), (2, 0)]).await;
+    let last = sequence(&install.publisher().publish("prod", 200).await);
+    until_clients_stand(install.nats(), &[(0, 1), (last, 0)]).await;
 
     connection.set_window(Http2::OPEN);
     let mut reopened = Stream::from(shut);
     reopened.reaches(200).await;
-    until_clients_stand(install.nats(), &[(2, 0), (2, 0)]).await;
+    until_clients_stand(install.nats(), &[(last, 0), (last, 0)]).await;
 }
 
 #[tokio::test]
@@ -111,7 +111,11 @@ async fn a_stream_that_is_reset_with_its_event_queued_acknowledges_nothing() {
 
 #[tokio::test]
 async fn in_shared_delivery_a_stalled_client_delays_the_ack_but_not_the_next_change() {
-    let install = Install::start(Backend::Shared).await;
+    let nats = Nats::start().await;
+    // With no limit for each subject it gets no trial writes, so the sequences are known.
+    let stream = json!({ "name": "flagcast", "subjects": ["flagcast.change.*"] });
+    nats.api("STREAM.CREATE.flagcast", stream).await;
+    let install = Install::on(nats, Backend::Shared, |node| node).await;
     let nodes_stand = async |expected: [(u64, u64); 2]| {
         eventually(&format!("the nodes' consumers stand at {expected:?}"), async || {
             let mut standings: Vec<_> =

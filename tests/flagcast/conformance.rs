@@ -132,7 +132,7 @@ async fn the_greatest_time_outlasts_the_changes_that_are_kept(backend: Backend) 
         r#"{"updated_at": 9000.000001}"#
     );
     if let Some(nats) = &install.nats {
-        assert_eq!(nats.stream().await["state"]["messages"], 64);
+        assert_eq!(nats.changes_kept().await, 64);
     }
 }
 

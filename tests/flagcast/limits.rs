@@ -12,7 +12,7 @@ use tokio::{
 };
 
 use crate::support::{
-    Backend, Install, Node, Stream, TOKEN, Transport,
+    Backend, Install, Node, Socket, Stream, TOKEN, Transport,
     certificates::Certificates,
     client::{Http2, Io, publish_path, stream_path},
     eventually, seconds, within,
@@ -62,6 +62,7 @@ async fn a_client_that_stops_reading_delays_nobody_and_is_closed(backend: Backen
         healthy.reaches(time).await;
     }
     install.until_metric("streams_open", 1).await;
+    install.until_metric(r#"streams_closed_total{reason="stalled"}"#, 2).await;
     eventually("nothing waits for an ack", async || {
         install.nats().consumers().await.iter().all(|consumer| consumer["num_ack_pending"] == 0)
     })
@@ -134,6 +135,58 @@ async fn a_client_that_vanishes_without_a_fin_is_closed(backend: Backend) {
     SockRef::from(&socket).attach_filter(&[SockFilter::new(0x06, 0, 0, 0)]).unwrap();
     install.until_metric("streams_open", 0).await;
     install.nats().until_client_consumers(0).await;
+}
+
+/// Their heartbeats fit into the socket, so it is the kernel that gives up on them, not our timer.
+#[tokio::test]
+async fn a_vanished_client_counts_as_stalled_on_every_transport() {
+    let setup = Node::embedded().config("environments.prod.keys = ['key']");
+    let node =
+        setup.set("FLAGCAST_WRITE_TIMEOUT", "2s").set("FLAGCAST_HEARTBEAT", "1s").start().await;
+    let mut handles = Vec::new();
+    let mut connect = async || {
+        let socket = node.tcp().await.unwrap();
+        handles.push(SockRef::from(&socket).try_clone().unwrap());
+        socket
+    };
+    let mut http1 = connect().await;
+    http1.write_all(stream_request("prod").as_bytes()).await.unwrap();
+    let _websocket =
+        Socket::over(Box::new(connect().await), "/stream/flags?token=key").await.unwrap();
+    let (mut http2, connection) = h2::client::handshake(connect().await).await.unwrap();
+    tokio::spawn(connection);
+    let request = Request::get(format!("http://localhost{}", stream_path("prod")));
+    let _response = http2.send_request(request.body(()).unwrap(), true).unwrap();
+    node.until_metric("streams_open", 3).await;
+
+    for socket in &handles {
+        socket.attach_filter(&[SockFilter::new(0x06, 0, 0, 0)]).unwrap();
+    }
+    node.until_metric(r#"streams_closed_total{reason="stalled"}"#, 3).await;
+}
+
+#[tokio::test]
+async fn refused_and_malformed_requests_cost_no_other_stream_on_their_http2_connection() {
+    let node = Node::embedded().start().await;
+    let connection = node.http2(Http2::OPEN).await.unwrap();
+    let mut stream = Stream::from(connection.subscribe("prod").await);
+    for number in 0..3000 {
+        let request = Request::post(publish_path("prod")).header("authorization", "Token stale");
+        // Every other one sends more than it said, which is an error of its stream.
+        let request = if number % 2 == 0 { request } else { request.header("content-length", 1) };
+        let (response, mut body) = connection.begin(request.body(()).unwrap()).await;
+        for _ in 0..3 {
+            body.send_data(Bytes::from_static(b"{}"), false).ok();
+        }
+        let status = response.await.map(|response| response.status().as_u16());
+        assert!(
+            status.as_ref().is_ok_and(|status| *status == 401) || number % 2 == 1,
+            "{status:?}"
+        );
+        body.send_data(Bytes::from_static(b"{}"), false).ok();
+    }
+    node.publish("prod", 100).await;
+    stream.reaches(100).await;
 }
 
 #[tokio::test]

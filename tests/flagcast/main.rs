@@ -16,6 +16,7 @@ macro_rules! on_each {
 }
 
 mod acks;
+mod clocks;
 mod commands;
 mod config_file;
 mod conformance;
@@ -27,15 +28,20 @@ mod habits;
 mod heavy;
 mod keys;
 mod limits;
+mod mistakes;
 mod nats_setup;
+mod partitions;
 mod proxies;
 mod publishing;
+mod released;
+mod restores;
 mod sdks;
 mod shutdown;
 mod sources;
 mod starting;
 mod store_faults;
 mod support;
+mod surroundings;
 mod tail;
 mod values;
 mod webhooks;

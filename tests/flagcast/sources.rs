@@ -6,13 +6,13 @@ use serde_json::json;
 use crate::{
     dialects::{CONFIG, FEATURE_SIGNALS, following},
     support::{
-        Backend, Nats, Node, Stream, eventually, examples_in, link::Link, postgres::Postgres,
-        proxy::Proxy,
+        Backend, Nats, Node, PATIENCE, Stream, eventually, examples_in, link::Link,
+        postgres::Postgres, proxy::Proxy,
     },
 };
 
 /// A table, with the trigger that the docs give for it.
-fn schema() -> String {
+pub fn schema() -> String {
     let trigger = examples_in("sources.md", "sql").remove(0);
     format!("CREATE TABLE flags (id text, key text, env_id text); {trigger}")
 }
@@ -134,14 +134,14 @@ async fn a_bad_notification_blocks_nothing() {
     assert_eq!(node.metric("changes_refused_total{reason=\"invalid\"}").await, 3.0);
 }
 
-fn relaying(port: u16) -> String {
+pub fn relaying(port: u16) -> String {
     format!(
         "[[sources]]\nkind = 'relay'\nurl = '127.0.0.1:{port}'\nenvironments = ['env']\nheartbeat = '1s'"
     )
 }
 
 #[tokio::test]
-async fn a_relay_passes_on_each_newer_time_once_and_outlives_a_cut_link() {
+async fn a_relay_passes_on_each_change_once_and_outlives_a_cut_link() {
     let (nats, upstream) =
         tokio::join!(Nats::start(), Node::embedded().set("FLAGCAST_HEARTBEAT", "1s").start());
     let link = Link::to(upstream.port).await;
@@ -155,12 +155,13 @@ async fn a_relay_passes_on_each_newer_time_once_and_outlives_a_cut_link() {
     upstream.publish("env", "10.000001").await;
     assert_eq!(stream.change().await.time(), 10.000001);
     upstream.publish("env", 5).await;
+    assert_eq!(stream.change().await.time(), 10.000001);
     upstream.publish("other", 15).await;
     link.swallow();
     upstream.publish("env", 20).await;
     link.heal();
     assert_eq!(stream.change().await.time(), 20.0);
-    assert_eq!(nats.stream().await["state"]["messages"], 2);
+    assert_eq!(nats.changes_kept().await, 3);
 }
 
 #[tokio::test]
@@ -206,5 +207,29 @@ async fn the_inbox_keeps_a_change_until_one_node_takes_it_in() {
     stream.reaches(1).await;
     nats.request("flagcast.inbox.a%2Eb", r#"{"updated_at": 2}"#).await;
     stream.reaches(2).await;
-    assert_eq!(nats.stream().await["state"]["messages"], 2);
+    assert_eq!(nats.changes_kept().await, 2);
+}
+
+#[tokio::test]
+async fn a_shutdown_leaves_no_inbox_message_waiting_for_its_acknowledgement() {
+    let nats = Nats::start().await;
+    let setup = || Node::on(&nats.url(), Backend::Shared);
+    let first = setup().start().await;
+    nats.until_inbox().await;
+    drop(first);
+    let post = |_| nats.request("flagcast.inbox.env", r#"{"updated_at": 1}"#);
+    for _ in 0..20 {
+        join_all((0..250).map(post)).await;
+    }
+
+    for _ in 0..3 {
+        let mut node = setup().start().await;
+        eventually("it takes messages in", async || {
+            node.metric("changes_accepted_total").await > 0.0
+        })
+        .await;
+        node.process.signal(libc::SIGTERM);
+        node.process.exit_code(PATIENCE).await;
+        assert!(nats.has_message_ready("flagcast-inbox.intake").await, "the inbox is stalled");
+    }
 }

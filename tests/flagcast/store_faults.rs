@@ -1,5 +1,4 @@
 //! JetStream fails in every way that we know of, and no stream stays silent.
-//! Each wait for recovery is bounded by `PATIENCE`, which is the promised 20 s.
 
 use std::{fs, time::Instant};
 
@@ -30,7 +29,7 @@ on_each!(per_client: PerClient, shared: Shared; [
     after_a_minute_without_the_store_streams_end_gradually,
 ]);
 
-async fn all_reach(streams: &mut [Stream], time: u64) {
+pub async fn all_reach(streams: &mut [Stream], time: u64) {
     join_all(streams.iter_mut().map(|stream| stream.reaches(time))).await;
 }
 
@@ -46,7 +45,7 @@ async fn running(backend: Backend) -> (Install, [Stream; 2]) {
 }
 
 /// The streams hear one change, and then the next, and their delivery records are kept again.
-async fn check_recovery(
+pub async fn check_recovery(
     publisher: &Node,
     node: &Node,
     streams: &mut [Stream],
@@ -145,24 +144,13 @@ async fn a_restart_with_an_empty_disk_starts_a_new_epoch(backend: Backend) {
 /// As after a power loss: the epoch stays, and sequences are given out a second time.
 async fn a_restart_that_lost_the_last_writes_hides_no_later_change(backend: Backend) {
     let (mut install, mut streams) = running(backend).await;
-    let store = install.nats_server().store();
-    let backup = store.with_extension("backup");
-    assert!(
-        std::process::Command::new("cp")
-            .arg("-r")
-            .args([&store, &backup])
-            .status()
-            .unwrap()
-            .success()
-    );
+    install.nats_server().back_up();
     for time in 11..=30 {
         install.publisher().publish("prod", time).await;
     }
     all_reach(&mut streams, 30).await;
 
-    install.nats_server().kill();
-    fs::remove_dir_all(&store).unwrap();
-    fs::rename(backup, store).unwrap();
+    install.nats_server().restore("jetstream");
     install.nats_server().start().await;
     check_recovery(install.publisher(), &install, &mut streams, backend, 100).await;
 }
@@ -217,13 +205,7 @@ async fn any_one_server_of_three_may_die(backend: Backend) {
     );
     let mut streams = join_all((0..6).map(|_| node.subscribe("prod"))).await;
     for (victim, time) in [(0, 1000), (1, 2000), (2, 3000)] {
-        eventually("every replica is current", async || {
-            let replicas = nats.stream().await["cluster"]["replicas"].clone();
-            replicas
-                .as_array()
-                .is_some_and(|all| all.iter().all(|replica| replica["current"] == true))
-        })
-        .await;
+        nats.until_replicas_are_current().await;
         nats.servers[victim].kill();
         check_recovery(&publisher, &node, &mut streams, backend, time).await;
         assert_ne!(nats.leader().await, victim);

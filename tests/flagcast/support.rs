@@ -46,6 +46,11 @@ pub async fn within(limit: Duration, what: &str, mut holds: impl AsyncFnMut() ->
     }
 }
 
+/// The second number of an event's id.
+pub fn sequence(id: &str) -> u64 {
+    id.split_once('-').unwrap().1.parse().unwrap()
+}
+
 /// The code blocks of one language on a page under `docs/`.
 pub fn examples_in(page: impl AsRef<Path>, language: &str) -> Vec<String> {
     let text = std::fs::read_to_string(process::repository("docs").join(page)).unwrap();

@@ -7,14 +7,17 @@ use ring::hmac;
 use serde_json::{Value, json};
 
 use crate::support::{
-    Backend, FlagApi, Nats, Node, eventually,
+    Backend, FlagApi, Nats, Node, PATIENCE, eventually,
     flag_api::{Seen, answer},
+    link::Link,
+    seconds,
 };
 
 on_each!(embedded: Embedded, jetstream: PerClient; [
     each_change_is_sent_once_signed_and_filtered,
     only_a_failure_that_may_pass_is_tried_three_times,
     a_long_backlog_outlives_the_death_of_its_node,
+    a_shutdown_finishes_the_requests_under_way_and_hands_the_rest_back,
 ]);
 
 fn hook(receiver: &FlagApi, name: &str, rest: &str) -> String {
@@ -140,6 +143,33 @@ async fn a_long_backlog_outlives_the_death_of_its_node(backend: Backend) {
     let sent =
         seen[unanswered..].iter().map(|seen| verified(seen)["id"].as_str().unwrap().to_owned());
     assert_eq!(sent.collect::<BTreeSet<_>>(), ids);
+}
+
+async fn a_shutdown_finishes_the_requests_under_way_and_hands_the_rest_back(backend: Backend) {
+    let receiver = FlagApi::start().await;
+    let link = Link::to(receiver.port).await;
+    link.delay(seconds(2));
+    let config = format!("[[webhooks]]\nname = 'audit'\nurl = '127.0.0.1:{}/audit'", link.port);
+    let (mut nodes, nats) = nodes(backend, 1, &config).await;
+    for _ in 0..40 {
+        nodes[0].publish("env", 1).await;
+    }
+    receiver.until_requests("/audit", 16).await;
+    nodes[0].process.signal(libc::SIGTERM);
+    assert_eq!(nodes[0].process.exit_code(PATIENCE).await, Some(0));
+    let sent = receiver.requests("/audit").len();
+    assert!(sent < 40, "it started new requests");
+
+    if let Some(nats) = &nats {
+        // What was handed back can be pulled at once. The rest would wait for its 8 s.
+        assert!(nats.has_message_ready("flagcast-webhooks.webhook-audit").await);
+    }
+    link.delay(seconds(0));
+    nodes[0].kill_and_restart().await;
+    let last = nodes[0].publish("env", 2).await;
+    let ids = || receiver.requests("/audit").into_iter().map(|seen| seen.json()["id"].to_string());
+    eventually("all are sent", async || ids().collect::<BTreeSet<_>>().len() == 41).await;
+    assert!(ids().count() == 41 && ids().any(|id| id.contains(&last)), "some were sent twice");
 }
 
 #[tokio::test]

@@ -1,11 +1,13 @@
 //! Keeps a task running for each source and webhook of the config file. A reload disturbs only
 //! those that it changed.
 
-use tokio::task::{AbortHandle, JoinSet};
+use futures_util::future::join_all;
+use tokio::task::JoinSet;
 
 use crate::{
     ingest::{Node, Source},
     settings::{ConfigFile, Reloading},
+    stop::{StopSignal, Stopper},
     tasks::Tasks,
     webhook::Webhook,
 };
@@ -18,12 +20,12 @@ enum Job {
 
 struct Jobs {
     node: Node,
-    running: Vec<(Job, AbortHandle)>,
+    running: Vec<(Job, Stopper)>,
     tasks: JoinSet<()>,
 }
 
 /// Webhooks have their backlogs before it returns, so they miss no change that this node takes.
-pub fn start(node: Node, mut file: Reloading<ConfigFile>, tasks: &mut Tasks) {
+pub fn start(node: Node, mut file: Reloading<ConfigFile>, stop: StopSignal, tasks: &mut Tasks) {
     let mut jobs = Jobs { node, running: Vec::new(), tasks: JoinSet::new() };
     jobs.start_missing(Job::all_in(&file.current()));
     tasks.spawn(async move {
@@ -35,8 +37,11 @@ pub fn start(node: Node, mut file: Reloading<ConfigFile>, tasks: &mut Tasks) {
                         std::panic::resume_unwind(panic);
                     }
                 }
+                () = stop.requested() => break,
             }
         }
+        join_all(jobs.running.iter().map(|(_, stopper)| stopper.stop())).await;
+        Ok(())
     });
 }
 
@@ -52,8 +57,8 @@ impl Jobs {
         let wanted = Job::all_in(file);
         let unwanted: Vec<_> =
             self.running.extract_if(.., |(job, _)| !wanted.contains(job)).collect();
-        unwanted.iter().for_each(|(_, task)| task.abort());
         self.start_missing(wanted);
+        join_all(unwanted.iter().map(|(_, stopper)| stopper.stop())).await;
         for (job, _) in unwanted {
             if let Job::Webhook(old) = job
                 && file.webhooks.iter().all(|webhook| webhook.name != old.name)
@@ -68,14 +73,18 @@ impl Jobs {
             if self.running.iter().any(|(running, _)| *running == job) {
                 continue;
             }
-            let task = match job.clone() {
-                Job::Source(source) => self.tasks.spawn(source.run(self.node.clone())),
+            let stopper = Stopper::default();
+            let (node, stop) = (self.node.clone(), stopper.signal());
+            match job.clone() {
+                Job::Source(source) => self.tasks.spawn(async move {
+                    stop.unless_requested(source.run(node)).await;
+                }),
                 Job::Webhook(webhook) => {
-                    let backlog = self.node.store.backlog(&webhook.name);
-                    self.tasks.spawn(webhook.run(backlog))
+                    let backlog = node.store.backlog(&webhook.name);
+                    self.tasks.spawn(webhook.run(backlog, stop))
                 }
             };
-            self.running.push((job, task));
+            self.running.push((job, stopper));
         }
     }
 }

@@ -56,7 +56,8 @@ impl Socket {
     pub fn attend(&mut self) -> Flow {
         match self.ignore_input() {
             Err(error) if error.kind() == WouldBlock => self.write(&[]),
-            _ => Flow::Gone,
+            Err(error) => Flow::from(&error),
+            Ok(()) => Flow::Gone,
         }
     }
 
@@ -97,7 +98,7 @@ impl Socket {
             Err(error) if error.kind() == WouldBlock => {
                 (Flow::Pending, Interest::READABLE | Interest::WRITABLE)
             }
-            Err(_) => return Flow::Gone,
+            Err(error) => return Flow::from(&error),
         };
         // A socket that the poll does not watch could be left waiting for ever.
         if self.interest.replace(interest) != Some(interest)
@@ -137,7 +138,9 @@ impl Wire for Socket {
 
     fn finish(&mut self) -> Flow {
         let flow = self.write(if self.chunked { LAST_CHUNK } else { b"" });
-        let Some(tls) = self.connection.tls.as_mut().filter(|_| flow != Flow::Gone) else {
+        let Some(tls) =
+            self.connection.tls.as_mut().filter(|_| matches!(flow, Flow::Written | Flow::Pending))
+        else {
             return flow;
         };
         tls.send_close_notify();

@@ -123,6 +123,25 @@ fn the_audit_finds_a_change_that_nothing_announced() {
 }
 
 #[test]
+fn the_audit_finds_that_the_store_went_back_but_never_undoes_a_change_that_overtook_it() {
+    let mut watched = Watched::at(stored(10));
+    watched.directory.audit();
+    let overtaken = watched.directory.next_lookup().unwrap();
+    watched.hears(stored(11));
+    watched.directory.looked_up::<()>(overtaken, Ok(Some(stored(10))));
+    assert_eq!(watched.told(), None);
+
+    watched.directory.audit();
+    watched.answer(Some(reissued(4)));
+    assert_eq!(watched.told(), Some(reissued(4)));
+}
+
+#[test]
+fn another_change_with_the_latest_sequence_is_news_without_a_resync() {
+    assert_eq!(Watched::at(stored(10)).hears(reissued(10)), Some(reissued(10)));
+}
+
+#[test]
 fn the_last_station_takes_everything_with_it() {
     let mut watched = Watched::at(stored(10));
     watched.directory.resync(Epoch(1));

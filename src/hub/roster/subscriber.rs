@@ -4,7 +4,7 @@
 use super::{Desk, Seat, Topic};
 use crate::{
     access::{Access, KeyId},
-    change::{Position, Time},
+    change::{ChangeId, Position, Time},
     dialect::{
         Dialect, Frame, Heartbeat,
         flagsmith::{Habit, REPEAT_AFTER_MILLIS},
@@ -44,7 +44,7 @@ pub struct Subscriber<W> {
 enum Stage {
     /// The hub has yet to say what the latest change is.
     Waiting {
-        resume: Option<Position>,
+        resume: Option<ChangeId>,
     },
     /// Its next event only brings it up to date.
     CatchingUp,
@@ -170,6 +170,7 @@ impl<W: Wire> Subscriber<W> {
     ) -> Result<(), Departure> {
         match flow {
             Flow::Gone => return Err(Departure::Left),
+            Flow::TimedOut => return Err(Departure::Stalled),
             Flow::Pending => return Ok(()),
             Flow::Written => {}
         }
@@ -203,12 +204,13 @@ impl<W: Wire> Subscriber<W> {
         }
     }
 
-    fn introduce(&mut self, resume: Option<Position>, topic: &mut Topic, desk: &mut Desk) {
+    fn introduce(&mut self, resume: Option<ChangeId>, topic: &mut Topic, desk: &mut Desk) {
         let Some(recent) = &topic.recent else { return };
         let (client, after) = (self.client, recent.position());
         desk.outbox.record(|| Entry::Opened { client, key: topic.key.clone(), after });
         // Only Flagsmith's SDKs fetch by themselves, and they need a time.
-        if resume == Some(after) || (recent.latest().is_none() && self.dialect.is_flagsmith()) {
+        let is_current = resume == Some(recent.everything().id());
+        if is_current || (recent.latest().is_none() && self.dialect.is_flagsmith()) {
             self.stage = Stage::Following;
             (self.sent, self.written) = (topic.arrears.version(), topic.arrears.version());
             topic.arrears.moved(0, self.written);

@@ -12,7 +12,7 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::{
-    change::{Details, Epoch, Position, Stored},
+    change::{ChangeId, Details, Epoch, Stored},
     dialect::{Dialect, Frame, Heartbeat, flagsmith::Habit},
     mailbox::Mailbox,
     store::{Entry, Hold},
@@ -48,7 +48,7 @@ impl Peer {
         }
         if let Some(frame) = self.in_flight.take() {
             let text = str::from_utf8(frame.text()).unwrap();
-            let id = text.lines().find_map(|line| Position::parse(line.strip_prefix("id: ")?));
+            let id = text.lines().find_map(|line| ChangeId::parse(line.strip_prefix("id: ")?));
             self.received.extend(id.map(|id| id.sequence));
             self.named.extend(id.filter(|_| text.contains("flagKey")).map(|id| id.sequence));
             self.heartbeats += usize::from(text.contains("heartbeat"));
@@ -289,7 +289,7 @@ proptest! {
         }
         prop_assert_eq!(world.released.len(), world.changes.len());
 
-        world.roster.clear();
+        world.roster.clear(Flow::Gone);
         prop_assert!(world.roster.is_empty() && world.roster.next_alarm().is_none());
     }
 }

@@ -7,7 +7,7 @@ use toml::{
     de::{DeTable, DeValue},
 };
 
-use crate::settings::values;
+use crate::settings::{placeholder, values};
 
 pub struct Problem {
     offset: usize,
@@ -145,14 +145,7 @@ impl<'a> Field<'a> {
         self,
         parse: impl FnOnce(&str) -> Result<T, E>,
     ) -> Result<T, Problem> {
-        self.parsed(|text| {
-            let secret = match after_prefix(text.trim(), "env:") {
-                None => text.to_owned(),
-                Some(name) => (std::env::var(name).ok().filter(|value| !value.trim().is_empty()))
-                    .ok_or_else(|| format!("the variable {name} is not set"))?,
-            };
-            parse(secret.trim()).map_err(|cause| cause.to_string())
-        })
+        self.parsed(|text| parse(&resolve(text.trim())?).map_err(|cause| cause.to_string()))
     }
 
     pub fn switch(self) -> Result<bool, Problem> {
@@ -161,6 +154,24 @@ impl<'a> Field<'a> {
 
     pub fn period(self) -> Result<Duration, Problem> {
         self.parsed(values::period)
+    }
+}
+
+/// The text in the variable, for `env:NAME`. Any other text stays as it is.
+pub fn resolve(text: &str) -> Result<String, String> {
+    let Some(name) = after_prefix(text.trim(), "env:") else {
+        return match placeholder::is_in(text) {
+            true => Err("this is a placeholder that nothing has replaced; to read a variable, \
+                         write \"env:NAME\""
+                .into()),
+            false => Ok(text.to_owned()),
+        };
+    };
+    let value = std::env::var(name).ok().filter(|value| !value.trim().is_empty());
+    let value = value.ok_or_else(|| format!("the variable {name} is not set"))?;
+    match placeholder::refuse(value.trim()) {
+        Ok(value) => Ok(value.to_owned()),
+        Err(cause) => Err(format!("the variable {name} {cause}")),
     }
 }
 

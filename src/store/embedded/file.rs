@@ -18,7 +18,11 @@ use redb::{
 
 use crate::{
     change::{Change, EnvironmentKey, Epoch, Position, Stored},
-    store::{IfNoNewer, KEPT_PER_ENVIRONMENT, StoreError, backlog, record},
+    store::{
+        KEPT_PER_ENVIRONMENT, Origin, StoreError,
+        append::{Head, SEARCHED_FOR_COPY},
+        backlog, record,
+    },
 };
 
 const FORMAT: u64 = 1;
@@ -103,7 +107,7 @@ impl StoreFile {
     /// Returns once all the changes are on disk, with each one's environment's latest.
     pub fn append<'a>(
         &self,
-        group: impl Iterator<Item = (&'a EnvironmentKey, &'a Change, IfNoNewer)>,
+        group: impl Iterator<Item = (&'a EnvironmentKey, &'a Change, Origin)>,
         backlogs: &BTreeSet<String>,
     ) -> Result<Vec<Stored>, StoreError> {
         let outcome = self.write(|transaction| {
@@ -112,20 +116,18 @@ impl StoreFile {
             let mut unsettled = transaction.open_table(BACKLOGS)?;
             let mut sequence = number(&meta, "sequence")?;
             let mut stored = Vec::new();
-            for (key, change, rule) in group {
+            for (key, change, origin) in group {
                 let (count, latest) = self.head(&changes, key)?;
-                let (previous, greatest) = match latest {
-                    Some(latest) if rule.skips(change, latest.greatest) => {
-                        stored.push(latest);
-                        continue;
-                    }
-                    Some(latest) => {
-                        (latest.position.sequence, latest.greatest.max(change.updated_at))
-                    }
-                    None => (0, change.updated_at),
-                };
+                let head = latest.as_ref().map(Head::from).unwrap_or_default();
+                if let Some((stamp, latest)) = origin.possible_copy(change, head).zip(latest)
+                    && self.has_stamp(&changes, key, stamp)?
+                {
+                    stored.push(latest);
+                    continue;
+                }
                 sequence += 1;
-                let record = record::encode(change, greatest, previous);
+                let new = origin.record(change, head, Position { epoch: self.epoch, sequence });
+                let record = record::encode(&new);
                 changes.insert((key.as_str(), count + 1), (sequence, record.as_slice()))?;
                 changes.remove((key.as_str(), (count + 1).saturating_sub(KEPT_PER_ENVIRONMENT)))?;
                 for name in backlogs.iter().map(String::as_str) {
@@ -137,8 +139,7 @@ impl StoreFile {
                         backlog::overflowed(name);
                     }
                 }
-                let position = Position { epoch: self.epoch, sequence };
-                stored.push(Stored { position, previous, change: change.clone(), greatest });
+                stored.push(new);
             }
             meta.insert("sequence", sequence)?;
             Ok(stored)
@@ -236,6 +237,24 @@ impl StoreFile {
         }
     }
 
+    fn has_stamp(
+        &self,
+        changes: &impl ReadableTable<Row, Cell>,
+        key: &EnvironmentKey,
+        stamp: u64,
+    ) -> Result<bool, StorageError> {
+        let rows = changes.range((key.as_str(), 0)..=(key.as_str(), u64::MAX))?;
+        for row in rows.rev().take(SEARCHED_FOR_COPY) {
+            let (_, cell) = row?;
+            let (sequence, bytes) = cell.value();
+            let stored = record::decode(bytes, Position { epoch: self.epoch, sequence });
+            if stored.is_some_and(|stored| stored.stamp == stamp) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     /// How many changes the environment has had, and the last readable one.
     fn head(
         &self,
@@ -268,7 +287,7 @@ mod tests {
         let [busy, quiet] = ["busy", "quiet"].map(|key| EnvironmentKey::new(key).unwrap());
         let change = Stored::example(1, 1).change;
         let group = [&quiet].into_iter().chain([&busy; 100]);
-        file.append(group.map(|key| (key, &change, IfNoNewer::Keep)), &BTreeSet::new()).unwrap();
+        file.append(group.map(|key| (key, &change, Origin::Here)), &BTreeSet::new()).unwrap();
         assert_eq!(file.environments(), Ok(vec![busy.clone(), quiet.clone()]));
 
         let rows =
@@ -284,8 +303,7 @@ mod tests {
         let file = StoreFile::open(dir.path()).unwrap();
         let (key, change) = (EnvironmentKey::new("env").unwrap(), Stored::example(1, 1).change);
         let backlogs = BTreeSet::from(["full".to_owned()]);
-        let append_two =
-            || file.append([(&key, &change, IfNoNewer::Keep); 2].into_iter(), &backlogs);
+        let append_two = || file.append([(&key, &change, Origin::Here); 2].into_iter(), &backlogs);
         append_two().unwrap();
         file.write(|transaction| {
             transaction.open_table(META)?.insert("sequence", backlog::LONGEST - 1)?;

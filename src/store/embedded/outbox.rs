@@ -1,27 +1,32 @@
 //! The backlogs of the embedded store. A change enters each of them in the commit that stores it.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, watch};
 
 use super::{blocking, file::StoreFile};
-use crate::{
-    mailbox::Mailbox,
-    store::{Parcel, backlog::Claim},
+use crate::store::{
+    Parcel,
+    backlog::{Claim, Claimed, MOST_HELD, Outcome},
 };
 
 const RETRY_EVERY: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub struct Outbox {
-    names: Mutex<BTreeSet<String>>,
+    /// A backlog's reader holds its lock until all that it settled is deleted from the file.
+    readers: Mutex<BTreeMap<String, Arc<tokio::sync::Mutex<()>>>>,
     commits: watch::Sender<()>,
 }
 
 impl Outbox {
     pub fn names(&self) -> BTreeSet<String> {
-        self.names.lock().clone()
+        self.readers.lock().keys().cloned().collect()
     }
 
     pub fn wake(&self) {
@@ -33,25 +38,36 @@ impl Outbox {
         &self,
         name: &str,
         file: Arc<StoreFile>,
-        parcels: mpsc::Sender<Parcel>,
+        parcels: mpsc::Sender<Claimed<Parcel>>,
     ) -> impl Future<Output = ()> + use<> {
-        self.names.lock().insert(name.into());
-        let backlog = Backlog { name: name.into(), file, settled: Mailbox::default() };
-        let commits = self.commits.subscribe();
+        let reader = Arc::clone(self.readers.lock().entry(name.into()).or_default());
+        let (backlog, commits) = (Backlog { name: name.into(), file }, self.commits.subscribe());
         async move {
-            tokio::select! {
-                _ = backlog.hand_out(commits, &parcels) => {}
-                () = backlog.strike_off() => {}
-                () = parcels.closed() => {}
-            }
+            let _reading = reader.lock().await;
+            let (claims, outcomes) = mpsc::unbounded_channel();
+            let handing_out = async {
+                tokio::select! {
+                    _ = backlog.hand_out(commits, &parcels, claims) => {}
+                    () = parcels.closed() => {}
+                }
+                drop(parcels);
+            };
+            tokio::join!(handing_out, backlog.delete_settled(outcomes));
         }
     }
 
     pub fn forget(&self, name: &str, file: Arc<StoreFile>) -> impl Future<Output = ()> + use<> {
-        self.names.lock().remove(name);
+        self.readers.lock().remove(name);
         let name = name.to_owned();
         async move {
             blocking(&file, move |file| file.settle(&name, [0..=u64::MAX])).await.ok();
+        }
+    }
+
+    pub async fn readers_finished(&self) {
+        let readers: Vec<_> = self.readers.lock().values().cloned().collect();
+        for reader in readers {
+            drop(reader.lock().await);
         }
     }
 }
@@ -59,14 +75,14 @@ impl Outbox {
 struct Backlog {
     name: Arc<str>,
     file: Arc<StoreFile>,
-    settled: Mailbox<u64>,
 }
 
 impl Backlog {
     async fn hand_out(
         &self,
         mut commits: watch::Receiver<()>,
-        parcels: &mpsc::Sender<Parcel>,
+        parcels: &mpsc::Sender<Claimed<Parcel>>,
+        claims: mpsc::UnboundedSender<Outcome>,
     ) -> Option<()> {
         let mut after = 0;
         loop {
@@ -76,8 +92,8 @@ impl Backlog {
                 Ok(changes) => {
                     for (key, stored) in changes {
                         after = stored.position.sequence;
-                        let claim = Claim { sequence: after, settled: self.settled.clone() };
-                        parcels.send(Parcel { key, stored, claim }).await.ok()?;
+                        let claim = Claim::new(after, 0, &claims);
+                        parcels.send(Claimed { work: Parcel { key, stored }, claim }).await.ok()?;
                     }
                 }
                 Err(_) => tokio::time::sleep(RETRY_EVERY).await,
@@ -85,11 +101,13 @@ impl Backlog {
         }
     }
 
-    /// What can't be struck off comes again after a restart.
-    async fn strike_off(&self) {
-        loop {
-            let (name, sequences) = (Arc::clone(&self.name), self.settled.receive().await);
-            let rows = sequences.into_iter().map(|sequence| sequence..=sequence);
+    /// Ends with the last claim. What can't be deleted comes again after a restart.
+    async fn delete_settled(&self, mut outcomes: mpsc::UnboundedReceiver<Outcome>) {
+        let mut batch = Vec::new();
+        while outcomes.recv_many(&mut batch, MOST_HELD).await > 0 {
+            let settled = batch.drain(..).filter(|outcome| outcome.is_settled);
+            let rows: Vec<_> = settled.map(|outcome| outcome.sequence..=outcome.sequence).collect();
+            let name = Arc::clone(&self.name);
             blocking(&self.file, move |file| file.settle(&name, rows)).await.ok();
         }
     }

@@ -7,7 +7,7 @@ use tokio::sync::{mpsc, oneshot};
 use super::{file::StoreFile, outbox::Outbox};
 use crate::{
     change::{Change, EnvironmentKey, Stored},
-    store::{Condition, IfNoNewer, News, StoreError, health::Reporter},
+    store::{Condition, News, Origin, StoreError, health::Reporter},
 };
 
 const LARGEST_GROUP: usize = 1024;
@@ -16,7 +16,7 @@ const RETRY_EVERY: Duration = Duration::from_secs(1);
 pub struct Append {
     pub key: EnvironmentKey,
     pub change: Change,
-    pub rule: IfNoNewer,
+    pub origin: Origin,
     pub done: oneshot::Sender<Result<Stored, StoreError>>,
 }
 
@@ -47,7 +47,7 @@ impl Writer {
 
     fn commit(&self, group: Vec<Append>, failed_before: bool) -> bool {
         let room = if failed_before { self.file.check_room() } else { Ok(()) };
-        let changes = group.iter().map(|job| (&job.key, &job.change, job.rule));
+        let changes = group.iter().map(|job| (&job.key, &job.change, job.origin));
         let outcome = room.and_then(|()| self.file.append(changes, &self.outbox.names()));
         self.outbox.wake();
         match outcome {

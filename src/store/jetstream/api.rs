@@ -38,6 +38,11 @@ pub enum ApiError {
     Refused(Refusal),
     #[error("JetStream's answer can't be read; flagcast needs NATS 2.10 or later")]
     Unreadable,
+    #[error(
+        "the stream has no quorum on this NATS server; bring a majority of the servers back, or \
+         mend the network between them"
+    )]
+    NoQuorum,
 }
 
 #[derive(Debug, Deserialize)]

@@ -6,20 +6,20 @@ use std::{sync::Arc, time::Duration};
 use async_nats::Message;
 use futures_util::future::join_all;
 use serde::de::IgnoredAny;
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::sync::mpsc;
 
 use super::{
     JetStream, Node, Session,
     api::{ApiError, nanos},
-    durable::{self, Duty},
+    durable::{self, Duty, Place},
     queue, stream,
 };
 use crate::{
-    change::{EnvironmentKey, Position},
+    change::{ChangeId, EnvironmentKey, Position},
     store::{
         Parcel,
-        backlog::{self, Claim},
+        backlog::{self, Claimed},
         record,
     },
 };
@@ -30,16 +30,19 @@ const MOST_COPIES_IN_FLIGHT: usize = 256;
 const RETRY_EVERY: Duration = Duration::from_millis(250);
 
 impl JetStream {
-    pub fn backlog(&self, name: &str, parcels: mpsc::Sender<Parcel>) {
+    pub fn backlog(&self, name: &str, parcels: mpsc::Sender<Claimed<Parcel>>) {
         let (node, names) = (Arc::clone(&self.node), Names::new(&self.node, name));
         let start = if self.epoch().is_some() { Start::Now } else { Start::FirstSight };
-        tokio::spawn(async move {
+        self.spawn(async move {
             let (found, to_copy) = mpsc::channel(backlog::MOST_HELD);
-            tokio::select! {
-                () = durable::run(Arc::clone(&node), Changes { names: &names, start }, found) => {}
-                () = copy_all(&node, &names, to_copy) => {}
-                () = durable::run(Arc::clone(&node), Queue(&names), parcels) => {}
-            }
+            let copying = async {
+                tokio::select! {
+                    () = copy_all(&node, &names, to_copy) => {}
+                    () = durable::run(Arc::clone(&node), Queue(&names), parcels) => {}
+                }
+            };
+            let changes = Changes { names: &names, start };
+            tokio::join!(durable::run(Arc::clone(&node), changes, found), copying);
         });
     }
 
@@ -89,13 +92,15 @@ enum Start {
     FirstSight,
     Now,
     After(Position),
+    /// In nanoseconds since 1970. Unlike a sequence, this still holds after a restore.
+    AfterTime(u64),
 }
 
 struct Uncopied {
-    of: Position,
-    /// `<id> <encoded key> <record>`
+    /// Differs for each change, and is the same on every node.
+    message_id: String,
+    /// `<epoch>-<sequence> <encoded key> <record>`
     body: Vec<u8>,
-    claim: Claim,
 }
 
 impl Duty for Changes<'_> {
@@ -105,36 +110,44 @@ impl Duty for Changes<'_> {
         format!("the consumer {}", self.names.consumer)
     }
 
-    async fn prepare(&mut self, node: &Node, session: &Session) -> Result<String, ApiError> {
-        let sequence = match self.start {
-            Start::FirstSight => session.first_seen_at,
-            Start::Now => stream::find_or_create(&session.api, node).await?.last_sequence(),
-            Start::After(position) => position.sequence_in(session.epoch),
+    async fn prepare(&mut self, _: &Node, session: &Session) -> Result<String, ApiError> {
+        let (api, name) = (&session.api, &self.names.consumer);
+        let last = stream::find(api).await?.last_message().sequence;
+        let mut config = match self.start {
+            Start::FirstSight => self.start_after(session, session.first_seen_at),
+            Start::Now => self.start_after(session, last),
+            Start::After(position) => {
+                self.start_after(session, position.sequence_in(session.epoch).min(last))
+            }
+            Start::AfterTime(nanos) => {
+                let time = jiff::Timestamp::from_nanosecond(i128::from(nanos) + 1);
+                let time = time.map_err(|_| ApiError::Unreadable)?.to_string();
+                json!({ "deliver_policy": "by_start_time", "opt_start_time": time })
+            }
         };
-        self.start = Start::After(Position { epoch: session.epoch, sequence });
-        let config = json!({
-            "deliver_policy": "by_start_sequence",
-            "opt_start_seq": sequence + 1,
-            "max_ack_pending": -1,
-            "inactive_threshold": nanos(FORGOTTEN_AFTER),
-        });
-        durable::ensure(&session.api, &session.api.stream, &self.names.consumer, config).await
+        config["max_ack_pending"] = (-1).into();
+        config["inactive_threshold"] = nanos(FORGOTTEN_AFTER).into();
+        durable::ensure(api, &api.stream, name, config).await
     }
 
-    fn read(
-        &mut self,
-        node: &Node,
-        message: Message,
-        at: Position,
-        claim: Claim,
-    ) -> Option<Uncopied> {
-        self.start = Start::After(at);
-        let head = format!("{at} {} ", node.subjects.key_in(&message.subject)?.encoded());
-        Some(Uncopied { of: at, body: [head.as_bytes(), &message.payload].concat(), claim })
+    fn read(&mut self, node: &Node, message: Message, place: Place) -> Option<Uncopied> {
+        self.start = Start::AfterTime(place.stored_at);
+        let key = node.subjects.key_in(&message.subject)?;
+        let id = record::decode(&message.payload, place.position)?.id();
+        let head = format!("{} {} ", place.position.unstamped_id(), key.encoded());
+        let body = [head.as_bytes(), &message.payload].concat();
+        Some(Uncopied { message_id: format!("{}-{id}", self.names.backlog), body })
     }
 }
 
-async fn copy_all(node: &Node, names: &Names, mut copies: mpsc::Receiver<Uncopied>) {
+impl Changes<'_> {
+    fn start_after(&mut self, session: &Session, sequence: u64) -> Value {
+        self.start = Start::After(Position { epoch: session.epoch, sequence });
+        json!({ "deliver_policy": "by_start_sequence", "opt_start_seq": sequence + 1 })
+    }
+}
+
+async fn copy_all(node: &Node, names: &Names, mut copies: mpsc::Receiver<Claimed<Uncopied>>) {
     let mut batch = Vec::new();
     while copies.recv_many(&mut batch, MOST_COPIES_IN_FLIGHT).await > 0 {
         join_all(batch.drain(..).map(|change| copy(node, names, change))).await;
@@ -142,10 +155,10 @@ async fn copy_all(node: &Node, names: &Names, mut copies: mpsc::Receiver<Uncopie
 }
 
 /// The second stage makes the queue, and logs why if it can't.
-async fn copy(node: &Node, names: &Names, Uncopied { of, body, claim }: Uncopied) {
+async fn copy(node: &Node, names: &Names, Claimed { work, claim }: Claimed<Uncopied>) {
     loop {
-        let (api, id) = (node.wait_for_session().await.api, format!("{}-{of}", names.backlog));
-        match api.publish_once(names.subject.clone(), id, body.clone().into()).await {
+        let (api, id) = (node.wait_for_session().await.api, work.message_id.clone());
+        match api.publish_once(names.subject.clone(), id, work.body.clone().into()).await {
             Ok(()) => break,
             Err(error) if error.is_subject_full() => break backlog::overflowed(&names.backlog),
             Err(_) => tokio::time::sleep(RETRY_EVERY).await,
@@ -182,10 +195,11 @@ impl Duty for Queue<'_> {
         durable::ensure(&session.api, queue, consumer, config).await
     }
 
-    fn read(&mut self, _: &Node, message: Message, _: Position, claim: Claim) -> Option<Parcel> {
+    fn read(&mut self, _: &Node, message: Message, _: Place) -> Option<Parcel> {
         let (id, rest) = str::from_utf8(&message.payload).ok()?.split_once(' ')?;
         let (key, record) = rest.split_once(' ')?;
-        let stored = record::decode(record.as_bytes(), Position::parse(id)?)?;
-        Some(Parcel { key: EnvironmentKey::decode(key).ok()?, stored, claim })
+        let stored =
+            record::decode(record.as_bytes(), Position::from_unstamped_id(ChangeId::parse(id)?))?;
+        Some(Parcel { key: EnvironmentKey::decode(key).ok()?, stored })
     }
 }

@@ -27,11 +27,16 @@ impl JetStream {
 
 async fn carry(node: &Node, end: &mut End) -> Option<()> {
     let name = format!("flagcast-{}-tail", node.name);
-    let connection = Connection::open(&node.config, &name, MOST_WAITING).await.ok()?;
+    let session = node.session().ok()?;
+    let address = session.api.connection.address();
+    let connection = Connection::open(&node.config, address, &name, MOST_WAITING).await.ok()?;
     let subject = format!("{}.tail", node.config.namespace);
     let mut heard = connection.client().subscribe(subject.clone()).await.ok()?;
+    let mut checks = tokio::time::interval(RETRY_EVERY);
     loop {
         tokio::select! {
+            () = node.session_ended(&session) => return None,
+            _ = checks.tick() => connection.is_open().then_some(())?,
             message = end.receiver.recv() => connection.tell(subject.as_str().into(), message?).await,
             message = heard.next() => end.sender.send(message?.payload).await.ok()?,
         }

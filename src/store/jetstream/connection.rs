@@ -1,4 +1,5 @@
-//! One connection to NATS, which reconnects by itself, and requests over it.
+//! One connection to one NATS server, and requests over it. Once it breaks, it stays broken:
+//! [`failover`](super::failover) opens the next, so that nobody can miss a reconnect.
 //!
 //! It matches replies to requests itself: async-nats keeps every unanswered request in memory for
 //! good, and a dead server leaves thousands unanswered.
@@ -7,7 +8,7 @@ use std::{
     collections::HashMap,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering},
+        atomic::{AtomicBool, AtomicU64, Ordering},
     },
     time::Duration,
 };
@@ -19,7 +20,7 @@ use async_nats::{
 use bytes::Bytes;
 use futures_util::StreamExt;
 use parking_lot::Mutex;
-use tokio::sync::oneshot;
+use tokio::{sync::oneshot, task::AbortHandle};
 
 use super::{JetStreamConfig, Login};
 use crate::store::StoreError;
@@ -41,11 +42,22 @@ pub enum RequestError {
 
 type Waiting = Arc<Mutex<HashMap<u64, oneshot::Sender<Message>>>>;
 
+/// A server from `NATS_URL`, or one that such a server told us of.
+#[derive(Clone, PartialEq)]
+pub struct Address {
+    pub url: String,
+    /// Servers tell of each other by IP address, which certificates seldom name.
+    pub tls_name: Option<String>,
+}
+
 pub struct Connection {
     client: Client,
+    address: Address,
     inbox: String,
     next_request: AtomicU64,
     waiting: Waiting,
+    reply_reader: AbortHandle,
+    is_closed: AtomicBool,
     /// The last thing that NATS or its client complained of, as the end of a sentence.
     complaint: Arc<Mutex<String>>,
 }
@@ -54,57 +66,71 @@ impl Connection {
     /// A subscription drops what comes while `backlog` messages wait in it.
     pub async fn open(
         config: &JetStreamConfig,
+        address: &Address,
         name: &str,
         backlog: usize,
     ) -> Result<Self, StoreError> {
         let complaint = Arc::<Mutex<String>>::default();
         let noted = Arc::clone(&complaint);
-        let options = login(config)?
+        let mut options = login(config)?
             .name(name)
             .subscription_capacity(backlog)
             .connection_timeout(CONNECT_TIMEOUT)
             .ping_interval(PING_EVERY)
-            .reconnect_delay_callback(|attempt| match attempt {
-                0 | 1 => Duration::ZERO,
-                _ => Duration::from_millis(fastrand::u64(50..100 * attempt.min(10) as u64)),
-            })
+            .ignore_discovered_servers()
+            // async-nats reads 0 as "for ever". What this one try opens is never used.
+            .max_reconnects(1)
             .event_callback(move |event| {
                 note(&noted, event);
                 async {}
             });
+        if let Some(name) = &address.tls_name {
+            options = options.tls_server_name(name);
+        }
         let unreachable = |error: &dyn std::fmt::Display| {
             StoreError::new(format!(
                 "cannot connect to NATS at {}: {error}; check NATS_URL, its credentials, and that \
                  NATS is running",
-                config.servers.join(",")
+                address.url
             ))
         };
-        let client = options.connect(&config.servers).await.map_err(|error| unreachable(&error))?;
+        let client = options.connect(&address.url).await.map_err(|error| unreachable(&error))?;
 
         let inbox = client.new_inbox();
         let replies = client.subscribe(format!("{inbox}.*")).await;
         let waiting = Waiting::default();
-        tokio::spawn(hand_out(replies.map_err(|error| unreachable(&error))?, Arc::clone(&waiting)));
-        Ok(Self { client, inbox, next_request: AtomicU64::new(0), waiting, complaint })
+        let reading = hand_out(replies.map_err(|error| unreachable(&error))?, Arc::clone(&waiting));
+        Ok(Self {
+            client,
+            address: address.clone(),
+            inbox,
+            next_request: AtomicU64::new(0),
+            waiting,
+            reply_reader: tokio::spawn(reading).abort_handle(),
+            is_closed: AtomicBool::new(false),
+            complaint,
+        })
     }
 
     pub fn client(&self) -> &Client {
         &self.client
     }
 
-    /// Grows with each reconnect. Messages may have been lost in between.
-    pub fn link(&self) -> u64 {
-        self.client.statistics().connects.load(Ordering::Relaxed)
+    pub fn address(&self) -> &Address {
+        &self.address
     }
 
-    pub fn is_on(&self, link: u64) -> bool {
-        self.check_connected().is_ok() && self.link() == link
+    pub fn is_open(&self) -> bool {
+        self.client.connection_state() == State::Connected
+            && self.client.statistics().connects.load(Ordering::Relaxed) == 1
+            && !self.is_closed.load(Ordering::Relaxed)
     }
 
-    /// Gives up this link for another, perhaps to another server.
-    pub async fn reconnect(&self) {
-        // The command waits in a queue, which is full if the link is stuck. Pings then end it.
-        tokio::time::timeout(REQUEST_TIMEOUT, self.client.force_reconnect()).await.ok();
+    /// Fails the requests that wait. The socket closes once its last user has let go.
+    pub fn close(&self) {
+        self.is_closed.store(true, Ordering::Relaxed);
+        self.reply_reader.abort();
+        self.waiting.lock().clear();
     }
 
     /// A new subject for consumers to deliver to. NATS reaps them once it has no subscriber.
@@ -156,15 +182,17 @@ impl Connection {
     }
 
     fn check_connected(&self) -> Result<(), RequestError> {
-        if self.client.connection_state() == State::Connected {
-            Ok(())
-        } else {
-            Err(self.disconnected())
-        }
+        if self.is_open() { Ok(()) } else { Err(self.disconnected()) }
     }
 
     fn disconnected(&self) -> RequestError {
         RequestError::Disconnected(self.complaint.lock().clone())
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.close();
     }
 }
 
@@ -207,7 +235,6 @@ fn login(config: &JetStreamConfig) -> Result<ConnectOptions, StoreError> {
 
 fn note(complaint: &Mutex<String>, event: Event) {
     *complaint.lock() = match event {
-        Event::Connected => String::new(),
         // The rest of this message is a subject, which may hold an environment key.
         Event::ServerError(ServerError::Other(text))
             if text.to_lowercase().contains("permissions") =>
@@ -215,7 +242,6 @@ fn note(complaint: &Mutex<String>, event: Event) {
             " (a permission is missing; see the NATS server's log)".into()
         }
         Event::ServerError(error) => format!(" ({error})"),
-        Event::ClientError(error) => format!(" ({error})"),
         _ => return,
     };
 }

@@ -27,7 +27,7 @@ use super::{
 };
 use crate::{
     change::{Epoch, Position},
-    store::{ClientId, Entry, News, record},
+    store::{ClientId, Condition, Entry, News, record},
     telemetry::METRICS,
 };
 
@@ -43,10 +43,9 @@ const LARGE_FAN_OUT: usize = 1000;
 
 pub async fn run(node: Arc<Node>, mut closing: watch::Receiver<bool>) -> Result<(), String> {
     let mut ledger = Ledger::new();
-    let mut api = None;
     loop {
         let term = tokio::select! {
-            term = Term::begin(&node, &mut api) => term,
+            term = Term::begin(&node) => term,
             never = keep_books(&node, &mut ledger) => match never {},
             () = closed(&mut closing) => return Ok(()),
         };
@@ -71,12 +70,12 @@ fn publish_counts(ledger: &Ledger<Subject>) {
     METRICS.streams_without_consumer.set(without as i64);
 }
 
-/// Lasts as long as one link and one life of the stream. Each term has its own deliver subject,
+/// Lasts as long as one session, and its own connection. Each term has its own deliver subject,
 /// so NATS reaps whatever consumers an earlier one left.
 struct Term {
     node: Arc<Node>,
     api: Arc<Api>,
-    link: u64,
+    session_number: u64,
     epoch: Epoch,
     deliver_subject: String,
     copies: Subscriber,
@@ -97,25 +96,22 @@ enum Ending {
 }
 
 impl Term {
-    async fn begin(node: &Arc<Node>, api: &mut Option<Arc<Api>>) -> Self {
+    async fn begin(node: &Arc<Node>) -> Self {
+        let name = format!("flagcast {} clients", node.name);
         loop {
             let mut health = node.health.subscribe();
             // By then the node has its own consumer, which must get a place before any client's.
-            health.wait_for(|health| health.ever_reached).await.ok();
-            if api.is_none() {
-                let name = format!("flagcast {} clients", node.name);
-                let opened = Connection::open(&node.config, &name, COPY_BACKLOG).await;
-                let stream = node.config.namespace.clone();
-                *api = opened.ok().map(|connection| Arc::new(Api { connection, stream }));
-            }
-            if let (Some(api), Ok(session)) = (&api, node.session())
-                && let link = api.connection.link()
-                && let Ok((deliver_subject, copies)) = api.connection.deliveries().await
+            health.wait_for(|health| !matches!(health.condition, Condition::Down(_))).await.ok();
+            if let Ok(session) = node.session()
+                && let address = session.api.connection.address()
+                && let Ok(connection) =
+                    Connection::open(&node.config, address, &name, COPY_BACKLOG).await
+                && let Ok((deliver_subject, copies)) = connection.deliveries().await
             {
                 return Self {
                     node: Arc::clone(node),
-                    api: Arc::clone(api),
-                    link,
+                    api: Arc::new(Api { connection, stream: node.config.namespace.clone() }),
+                    session_number: session.number,
                     epoch: session.epoch,
                     deliver_subject,
                     copies,
@@ -128,7 +124,7 @@ impl Term {
                     failed_deletes: HashMap::new(),
                 };
             }
-            tokio::time::sleep(TICK / 4).await;
+            tokio::time::sleep(TICK).await;
         }
     }
 
@@ -176,8 +172,8 @@ impl Term {
     }
 
     fn is_current(&self) -> bool {
-        self.api.connection.is_on(self.link)
-            && self.node.session().is_ok_and(|session| session.epoch == self.epoch)
+        self.api.connection.is_open()
+            && self.node.session().is_ok_and(|session| session.number == self.session_number)
     }
 
     fn tick(&mut self, ledger: &mut Ledger<Subject>) {
@@ -238,7 +234,7 @@ impl Term {
             return None;
         }
         // Whichever consumer brings a change first, all clients get it then.
-        if self.last_read.0 != sequence {
+        if self.last_read.0 != sequence && self.is_current() {
             let stored = record::decode(&copy.payload, Position { epoch: self.epoch, sequence });
             self.last_read = (sequence, stored.is_some());
             if let (Some(key), Some(stored)) = (self.node.subjects.key_in(&copy.subject), stored) {

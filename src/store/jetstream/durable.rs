@@ -3,7 +3,11 @@
 //! A node keeps saying that it is working on what it holds. Once it stops, by dying say, JetStream
 //! gives the message to another.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, btree_map::Entry},
+    sync::Arc,
+    time::Duration,
+};
 
 use async_nats::{Message, StatusCode, Subject, Subscriber};
 use futures_util::StreamExt;
@@ -11,23 +15,27 @@ use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 use tokio::{
     sync::mpsc,
-    time::{Instant, MissedTickBehavior, sleep_until},
+    time::{Instant, MissedTickBehavior, sleep_until, timeout, timeout_at},
 };
 use tracing::{info, warn};
 
 use super::{
     Node, Session,
     api::{Api, ApiError, code, nanos},
-    connection::RequestError,
+    connection::{Connection, RequestError},
     subjects::Envelope,
 };
-use crate::{change::Position, mailbox::Mailbox, store::backlog::Claim};
+use crate::{
+    change::Position,
+    store::backlog::{Claim, Claimed, Outcome},
+};
 
 const ACK_WAIT: Duration = Duration::from_secs(8);
 const REASSURE_EVERY: Duration = Duration::from_secs(2);
-const PULL_LASTS: Duration = Duration::from_secs(2);
+const PULL_LASTS: Duration = Duration::from_secs(1);
 /// A pull that is neither filled nor expired by then was lost.
-const PULL_OVERDUE: Duration = Duration::from_secs(4);
+const PULL_OVERDUE: Duration = Duration::from_secs(3);
+const HAND_BACK: &str = "-NAK";
 const LARGEST_PULL: usize = 256;
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(8);
@@ -43,13 +51,15 @@ pub trait Duty {
     async fn prepare(&mut self, node: &Node, session: &Session) -> Result<String, ApiError>;
 
     /// `None` for a message that is no work for anyone.
-    fn read(
-        &mut self,
-        node: &Node,
-        message: Message,
-        at: Position,
-        claim: Claim,
-    ) -> Option<Self::Work>;
+    fn read(&mut self, node: &Node, message: Message, place: Place) -> Option<Self::Work>;
+}
+
+/// Where and when JetStream stored a message.
+#[derive(Clone, Copy)]
+pub struct Place {
+    pub position: Position,
+    /// In nanoseconds since 1970.
+    pub stored_at: u64,
 }
 
 /// One that exists is left as it is. Returns `<stream>.<consumer>`.
@@ -74,34 +84,65 @@ pub async fn ensure(
     }
 }
 
-/// Runs until nobody takes the work any more.
-pub async fn run<D: Duty>(node: Arc<Node>, duty: D, work: mpsc::Sender<D::Work>) {
-    let mut puller =
-        Puller { node, duty, work, held: BTreeMap::new(), settled: Mailbox::default() };
+/// Runs until nobody takes the work any more, and all that was taken is settled or handed back.
+pub async fn run<D: Duty>(node: Arc<Node>, duty: D, work: mpsc::Sender<Claimed<D::Work>>) {
+    let (claims, outcomes) = mpsc::unbounded_channel();
+    let held = BTreeMap::new();
+    let mut puller = Puller { node, duty, work, held, claims, outcomes, pull: None };
     let work = puller.work.clone();
     tokio::select! {
         () = puller.keep_pulling() => {}
         () = work.closed() => {}
     }
+    drop(work);
+    puller.finish().await;
 }
 
 struct Puller<D: Duty> {
     node: Arc<Node>,
     duty: D,
-    work: mpsc::Sender<D::Work>,
-    /// Where to acknowledge what has been handed on, by stream sequence.
-    held: BTreeMap<u64, Subject>,
-    settled: Mailbox<u64>,
+    work: mpsc::Sender<Claimed<D::Work>>,
+    held: HeldMessages,
+    claims: mpsc::UnboundedSender<Outcome>,
+    outcomes: mpsc::UnboundedReceiver<Outcome>,
+    pull: Option<Pull>,
 }
+
+/// The subscription that pulls deliver to.
+struct Pull {
+    messages: Subscriber,
+    /// How many messages the open pull may still bring.
+    awaited: usize,
+    last_message_at: Option<Instant>,
+}
+
+impl Pull {
+    /// Returns where to acknowledge what came too late. A message that is on its way to a
+    /// subscription that ends is lost for `ACK_WAIT`, so a busy pull is left to run out.
+    async fn end(mut self) -> Vec<Subject> {
+        let is_busy = self.last_message_at.is_some_and(|at| at.elapsed() < PULL_LASTS);
+        let deadline = Instant::now() + if is_busy { 2 * PULL_LASTS } else { Duration::ZERO };
+        let mut replies = Vec::new();
+        while replies.len() < self.awaited
+            && let Ok(Some(Message { reply: Some(reply), .. })) =
+                timeout_at(deadline, self.messages.next()).await
+        {
+            replies.push(reply);
+        }
+        self.messages.unsubscribe().await.ok();
+        replies
+    }
+}
+
+/// What has been handed on, by stream sequence: when it was stored, and where to acknowledge it.
+type HeldMessages = BTreeMap<u64, (u64, Subject)>;
 
 impl<D: Duty> Puller<D> {
     async fn keep_pulling(&mut self) {
-        let (mut pause, mut warned, mut epoch) = (FIRST_PAUSE, false, None);
+        let (mut pause, mut warned) = (FIRST_PAUSE, false);
         loop {
+            self.pull = None;
             let session = self.node.wait_for_session().await;
-            if epoch.replace(session.epoch) != Some(session.epoch) {
-                (self.held, self.settled) = Default::default();
-            }
             let prepared = async {
                 let path = self.duty.prepare(&self.node, &session).await?;
                 Ok((path, session.api.connection.deliveries().await?))
@@ -112,7 +153,8 @@ impl<D: Duty> Puller<D> {
                         info!("{} works again", self.duty.label());
                     }
                     pause = FIRST_PAUSE;
-                    self.pull(&session, &path, inbox, messages).await;
+                    self.pull = Some(Pull { messages, awaited: 0, last_message_at: None });
+                    self.pull(&session, &path, inbox).await;
                 }
                 // The supervisor reports that.
                 Err(ApiError::Request(RequestError::Disconnected(_))) => {}
@@ -123,52 +165,38 @@ impl<D: Duty> Puller<D> {
                     }
                 }
             }
-            tokio::time::sleep(pause).await;
+            timeout(pause, self.node.session_ended(&session)).await.ok();
         }
     }
 
     /// Returns at the first doubt about the consumer.
-    async fn pull(
-        &mut self,
-        session: &Session,
-        path: &str,
-        inbox: String,
-        mut messages: Subscriber,
-    ) {
+    async fn pull(&mut self, session: &Session, path: &str, inbox: String) -> Option<()> {
         let connection = &session.api.connection;
-        let (link, next) = (connection.link(), format!("$JS.API.CONSUMER.MSG.NEXT.{path}"));
+        let next = format!("$JS.API.CONSUMER.MSG.NEXT.{path}");
         let mut reassurances = tokio::time::interval(REASSURE_EVERY);
         reassurances.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let (mut awaited, mut overdue_at) = (0, Instant::now());
+        let mut overdue_at = Instant::now();
         loop {
+            let Pull { messages, awaited, last_message_at } = self.pull.as_mut()?;
             tokio::select! {
                 biased;
-                sequences = self.settled.receive() => {
-                    for reply in sequences.iter().filter_map(|sequence| self.held.remove(sequence)) {
-                        connection.acknowledge(reply, "").await;
-                    }
+                () = self.node.session_ended(session) => return None,
+                Some(outcome) = self.outcomes.recv(), if connection.is_open() => {
+                    answer(connection, &mut self.held, outcome).await;
                 }
-                _ = reassurances.tick() => {
-                    let is_current = self.node.session().is_ok_and(|now| now.epoch == session.epoch);
-                    if !is_current || !connection.is_on(link) {
-                        return;
-                    }
-                    for reply in self.held.values() {
-                        connection.acknowledge(reply.clone(), "+WPI").await;
-                    }
-                }
-                message = messages.next(), if awaited > 0 => match message {
-                    Some(message) if message.reply.is_some() => {
-                        awaited -= 1;
+                _ = reassurances.tick() => reassure(connection, &self.held).await,
+                message = messages.next(), if *awaited > 0 => match message? {
+                    message if message.reply.is_some() => {
+                        (*awaited, *last_message_at) = (*awaited - 1, Some(Instant::now()));
                         self.take(session, message);
                     }
-                    Some(message) if message.status == Some(StatusCode::TIMEOUT) => awaited = 0,
-                    _ => return,
+                    message if message.status == Some(StatusCode::TIMEOUT) => *awaited = 0,
+                    _ => return None,
                 },
-                () = sleep_until(overdue_at), if awaited > 0 => return,
+                () = sleep_until(overdue_at), if *awaited > 0 => return None,
                 // Only this task sends, so the room that it sees is still there for what it pulls.
-                Ok(()) = async { self.work.reserve().await.map(drop) }, if awaited == 0 => {
-                    awaited = self.work.capacity().min(LARGEST_PULL);
+                Ok(()) = async { self.work.reserve().await.map(drop) }, if *awaited == 0 => {
+                    *awaited = self.work.capacity().min(LARGEST_PULL);
                     overdue_at = Instant::now() + PULL_OVERDUE;
                     let request = json!({ "batch": awaited, "expires": nanos(PULL_LASTS) });
                     let sent = connection.client().publish_with_reply(
@@ -184,16 +212,53 @@ impl<D: Duty> Puller<D> {
 
     fn take(&mut self, session: &Session, message: Message) -> Option<()> {
         let reply = message.reply.clone()?;
-        let sequence = Envelope::parse(&reply)?.stream_sequence;
+        let Envelope { stream_sequence: sequence, stored_at, .. } = Envelope::parse(&reply)?;
+        let earlier = self.held.insert(sequence, (stored_at, reply));
         // After an outage, JetStream sends again what we are still working on.
-        if self.held.insert(sequence, reply).is_none() {
-            let claim = Claim { sequence, settled: self.settled.clone() };
-            let position = Position { epoch: session.epoch, sequence };
-            match self.duty.read(&self.node, message, position, claim) {
-                Some(work) => self.work.try_send(work).ok()?,
-                None => self.settled.post(sequence),
+        if earlier.is_none_or(|(earlier, _)| earlier != stored_at) {
+            let place = Place { position: Position { epoch: session.epoch, sequence }, stored_at };
+            let claim = Claim::new(sequence, stored_at, &self.claims);
+            match self.duty.read(&self.node, message, place) {
+                Some(work) => self.work.try_send(Claimed { work, claim }).ok()?,
+                None => claim.settle(),
             }
         }
         Some(())
+    }
+
+    /// Otherwise another node would get the work only after `ACK_WAIT`.
+    async fn finish(self) {
+        let Self { node, work, mut held, claims, mut outcomes, pull, .. } = self;
+        drop((work, claims));
+        let Ok(session) = node.session() else { return };
+        let connection = &session.api.connection;
+        // First, or what is handed back would come straight here again.
+        if let Some(pull) = pull {
+            for reply in pull.end().await {
+                connection.acknowledge(reply, HAND_BACK).await;
+            }
+        }
+        loop {
+            match timeout(REASSURE_EVERY, outcomes.recv()).await {
+                Ok(Some(outcome)) => answer(connection, &mut held, outcome).await,
+                Ok(None) => return,
+                Err(_) => reassure(connection, &held).await,
+            }
+        }
+    }
+}
+
+async fn answer(connection: &Connection, held: &mut HeldMessages, outcome: Outcome) {
+    if let Entry::Occupied(entry) = held.entry(outcome.sequence)
+        && entry.get().0 == outcome.stored_at
+    {
+        let verdict = if outcome.is_settled { "" } else { HAND_BACK };
+        connection.acknowledge(entry.remove().1, verdict).await;
+    }
+}
+
+async fn reassure(connection: &Connection, held: &HeldMessages) {
+    for (_, reply) in held.values() {
+        connection.acknowledge(reply.clone(), "+WPI").await;
     }
 }

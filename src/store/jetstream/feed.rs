@@ -32,8 +32,23 @@ use crate::{
 const HEARTBEAT: Duration = Duration::from_secs(1);
 /// How long a feed may be silent, or lack a message that the stream has.
 const PATIENCE: Duration = Duration::from_secs(3);
+const STALLED_AFTER: Duration = Duration::from_millis(750);
 /// One acknowledgement covers all earlier messages, so a busy feed sends few.
 const ACK_AT_MOST_EVERY: Duration = Duration::from_millis(10);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Progress {
+    Good,
+    /// It may only be slow, so it is kept. Meanwhile the hub asks the store directly.
+    Stalled,
+    Lost,
+}
+
+struct Unacknowledged {
+    reply: Subject,
+    is_held: bool,
+    is_trial: bool,
+}
 
 pub struct Feed {
     session: Session,
@@ -41,6 +56,8 @@ pub struct Feed {
     task: JoinHandle<&'static str>,
     /// The last stream sequence that it delivered.
     reached: Arc<AtomicU64>,
+    /// The same, at the last check.
+    reached_before: u64,
     /// A stream sequence that it should reach, and since when.
     owed: (u64, Instant),
 }
@@ -73,7 +90,8 @@ impl Feed {
             released: Mailbox::default(),
         };
         let task = tokio::spawn(reader.run(messages));
-        Ok(Self { session: session.clone(), name, task, reached, owed: (after, Instant::now()) })
+        let owed = (after, Instant::now());
+        Ok(Self { session: session.clone(), name, task, reached, reached_before: after, owed })
     }
 
     /// Resolves with the reason when the feed gives up. Don't wait for it twice.
@@ -81,14 +99,25 @@ impl Feed {
         (&mut self.task).await.unwrap_or("it failed")
     }
 
+    pub fn reached(&self) -> u64 {
+        self.reached.load(Ordering::Relaxed)
+    }
+
     /// Heartbeats prove only that the consumer lives. This holds it against the stream itself.
-    pub fn has_fallen_behind(&mut self, last_sequence: u64) -> bool {
+    pub fn progress(&mut self, last_sequence: u64) -> Progress {
+        let reached = self.reached();
+        let has_moved = std::mem::replace(&mut self.reached_before, reached) != reached;
         let (sequence, since) = self.owed;
-        if self.reached.load(Ordering::Relaxed) >= sequence {
+        if reached >= sequence {
             self.owed = (last_sequence, Instant::now());
-            return false;
+            Progress::Good
+        } else if since.elapsed() > PATIENCE {
+            Progress::Lost
+        } else if since.elapsed() > STALLED_AFTER && !has_moved {
+            Progress::Stalled
+        } else {
+            Progress::Good
         }
-        since.elapsed() > PATIENCE
     }
 
     /// Returns once it can bring no more news, with the work of deleting its consumer.
@@ -110,8 +139,8 @@ struct Reader {
     reached: Arc<AtomicU64>,
     /// The consumer's own count of deliveries. A gap in it is a lost message.
     delivered: u64,
-    /// By stream sequence: where to acknowledge, and whether it is still held.
-    unacknowledged: BTreeMap<u64, (Subject, bool)>,
+    /// By stream sequence.
+    unacknowledged: BTreeMap<u64, Unacknowledged>,
     released: Mailbox<u64>,
 }
 
@@ -158,11 +187,13 @@ impl Reader {
         if redelivered && self.unacknowledged.contains_key(&sequence) {
             return Ok(());
         }
-        self.unacknowledged.insert(sequence, (reply, true));
+        let key = self.node.subjects.key_in(&message.subject);
+        let entry = Unacknowledged { reply, is_held: true, is_trial: key.is_none() };
+        self.unacknowledged.insert(sequence, entry);
         let hold = Hold::new(sequence, self.released.clone());
         let position = Position { epoch: self.session.epoch, sequence };
         if !redelivered
-            && let Some(key) = self.node.subjects.key_in(&message.subject)
+            && let Some(key) = key
             && let Some(stored) = record::decode(&message.payload, position)
         {
             self.node.heads.remember(&key, &stored);
@@ -173,12 +204,15 @@ impl Reader {
 
     async fn acknowledge(&mut self, released: Vec<u64>) {
         for sequence in released {
-            self.unacknowledged.entry(sequence).and_modify(|(_, held)| *held = false);
+            self.unacknowledged.entry(sequence).and_modify(|entry| entry.is_held = false);
         }
         let mut last = None;
-        while let Some(first) = self.unacknowledged.first_entry().filter(|first| !first.get().1) {
-            last = Some(first.remove().0);
-            METRICS.node_acks.inc();
+        while let Some(first) =
+            self.unacknowledged.first_entry().filter(|first| !first.get().is_held)
+        {
+            let Unacknowledged { reply, is_trial, .. } = first.remove();
+            last = Some(reply);
+            METRICS.node_acks.inc_by((!is_trial).into());
         }
         if let Some(reply) = last {
             self.session.api.connection.acknowledge(reply, "").await;

@@ -7,19 +7,14 @@ use serde_json::json;
 
 use super::{Session, api::ApiError, api::StoredMessage};
 use crate::{
-    change::{EnvironmentKey, Epoch, Position, Stored, Time},
-    store::record,
+    change::{EnvironmentKey, Epoch, Position, Stored},
+    store::{
+        append::{Head, SEARCHED_FOR_COPY},
+        record,
+    },
 };
 
 const MOST_REMEMBERED: usize = 100_000;
-
-/// What the next record of an environment builds on.
-#[derive(Clone, Copy, Default)]
-pub struct Head {
-    /// 0 for an empty subject.
-    pub sequence: u64,
-    pub greatest: Time,
-}
 
 pub struct Reading {
     /// Of the last message, even if that can't be read.
@@ -56,6 +51,23 @@ pub async fn read(session: &Session, subject: &str) -> Result<Reading, ApiError>
     Ok(Reading { last_sequence: last.sequence, latest })
 }
 
+/// Whether `latest`, or one of the last few changes before it, has this stamp.
+pub async fn has_stamp(session: &Session, latest: &Stored, stamp: u64) -> Result<bool, ApiError> {
+    let mut stored = latest.clone();
+    for _ in 1..SEARCHED_FOR_COPY {
+        if stored.stamp == stamp || stored.previous == 0 {
+            break;
+        }
+        let position = Position { sequence: stored.previous, ..stored.position };
+        let message = session.api.message(json!({ "seq": position.sequence })).await?;
+        match message.and_then(|message| record::decode(&message.body, position)) {
+            Some(earlier) => stored = earlier,
+            None => break,
+        }
+    }
+    Ok(stored.stamp == stamp)
+}
+
 /// Guesses that save a publisher a round trip. JetStream refuses a write built on a wrong one.
 #[derive(Default)]
 pub struct Heads(Mutex<HashMap<EnvironmentKey, (Epoch, Head)>>);
@@ -74,7 +86,7 @@ impl Heads {
         }
         let (of, head) = heads.entry(key.clone()).or_default();
         if *of != epoch || head.sequence < sequence {
-            (*of, *head) = (epoch, Head { sequence, greatest: stored.greatest });
+            (*of, *head) = (epoch, stored.into());
         }
     }
 

@@ -11,22 +11,19 @@ use tokio::sync::mpsc;
 use super::{
     JetStream, Node, Session,
     api::ApiError,
-    durable::{self, Duty},
+    durable::{self, Duty, Place},
     queue,
 };
-use crate::{
-    change::Position,
-    store::{Letter, backlog::Claim},
-};
+use crate::store::{Claimed, Letter};
 
 /// Past either, JetStream refuses the publisher.
 const MOST_WAITING: u64 = 100_000;
 const MAX_MESSAGE_BYTES: u64 = 64 << 10;
 
 impl JetStream {
-    pub fn inbox(&self, letters: mpsc::Sender<Letter>) {
+    pub fn inbox(&self, letters: mpsc::Sender<Claimed<Letter>>) {
         let prefix = format!("{}.inbox.", self.node.config.namespace);
-        tokio::spawn(durable::run(Arc::clone(&self.node), Inbox { prefix }, letters));
+        self.spawn(durable::run(Arc::clone(&self.node), Inbox { prefix }, letters));
     }
 }
 
@@ -54,8 +51,8 @@ impl Duty for Inbox {
         durable::ensure(api, &name, "intake", json!({ "max_ack_pending": 1 })).await
     }
 
-    fn read(&mut self, _: &Node, message: Message, _: Position, claim: Claim) -> Option<Letter> {
+    fn read(&mut self, _: &Node, message: Message, _: Place) -> Option<Letter> {
         let key = message.subject.strip_prefix(&self.prefix)?.to_owned();
-        Some(Letter { key, body: message.payload, claim })
+        Some(Letter { key, body: message.payload })
     }
 }

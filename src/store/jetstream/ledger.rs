@@ -81,31 +81,17 @@ impl<Ack> Ledger<Ack> {
         self.earned.clear();
         self.unwanted.clear();
         self.wanted = self.clients.keys().copied().collect();
-        self.clients.values_mut().for_each(Client::want_another);
+        for client in self.clients.values_mut() {
+            // After a restore, an earlier sequence may name a change that was never written.
+            client.settled = client.written;
+            client.want_another();
+        }
     }
 
     pub fn record(&mut self, entry: Entry) {
         match entry {
-            Entry::Opened { client, key, after } => {
-                let (state, written, settled) = (State::Wanted, after, after);
-                let opened = Client {
-                    key,
-                    attempt: 0,
-                    state,
-                    written,
-                    settled,
-                    waiting: None,
-                    ticks_owed: 0,
-                };
-                self.clients.insert(client, opened);
-                self.wanted.insert(client);
-            }
-            Entry::Written { client, through } => {
-                if let Some(client) = self.clients.get_mut(&client) {
-                    client.written = through;
-                    self.earned.extend(client.settle(self.epoch));
-                }
-            }
+            Entry::Opened { client, key, after } => self.open(client, key, after, 0),
+            Entry::Written { client, through } => self.written(client, through),
             Entry::Closed { client } => self.close(client),
         }
     }
@@ -180,6 +166,27 @@ impl<Ack> Ledger<Ack> {
             }
         }
         live_before - self.live
+    }
+
+    fn written(&mut self, id: ClientId, through: Position) {
+        let Some(client) = self.clients.get_mut(&id) else { return };
+        // The store went back in time, and this consumer waits for a sequence that is far ahead.
+        if through.epoch == self.epoch && through.sequence < client.settled.sequence_in(self.epoch)
+        {
+            let (key, attempt) = (client.key.clone(), client.attempt + 1);
+            self.close(id);
+            self.open(id, key, through, attempt);
+        } else {
+            client.written = through;
+            self.earned.extend(client.settle(self.epoch));
+        }
+    }
+
+    fn open(&mut self, id: ClientId, key: EnvironmentKey, after: Position, attempt: u32) {
+        let (state, written, settled) = (State::Wanted, after, after);
+        let client = Client { key, attempt, state, written, settled, waiting: None, ticks_owed: 0 };
+        self.clients.insert(id, client);
+        self.wanted.insert(id);
     }
 
     fn close(&mut self, id: ClientId) {
@@ -273,6 +280,20 @@ mod tests {
         assert_ne!(second.id, first.id);
         assert_eq!(second.after_sequence, 5);
         assert_eq!(ledger.unwanted, [first.id]);
+    }
+
+    #[test]
+    fn after_a_restore_no_sequence_counts_as_written_and_the_consumer_goes_back_too() {
+        let (mut ledger, _) = creating_after(at(1, 4));
+        ledger.record(Entry::Written { client: CLIENT, through: at(1, 30) });
+        ledger.start_over(Epoch(1));
+        let ahead = ledger.next_creation().unwrap();
+        assert_eq!(ahead.after_sequence, 30);
+        ledger.created(ahead.id);
+
+        ledger.record(Entry::Written { client: CLIENT, through: at(1, 10) });
+        assert_eq!(ledger.next_creation().unwrap().after_sequence, 10);
+        assert_eq!(ledger.unwanted, [ahead.id]);
     }
 
     #[test]

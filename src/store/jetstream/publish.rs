@@ -4,7 +4,7 @@
 
 use std::{
     collections::HashMap,
-    sync::Arc,
+    sync::{Arc, atomic::Ordering},
     time::{Duration, Instant},
 };
 
@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     change::{Change, EnvironmentKey, Position, Stored},
-    store::{IfNoNewer, StoreError, record},
+    store::{Origin, StoreError, record},
 };
 
 /// A node that has just written knows the head, and would win every race against one that must
@@ -35,7 +35,7 @@ impl JetStream {
         &self,
         key: &EnvironmentKey,
         change: &Change,
-        rule: IfNoNewer,
+        origin: Origin,
     ) -> Result<Stored, StoreError> {
         let node = &self.node;
         let asked_at = Instant::now();
@@ -47,7 +47,7 @@ impl JetStream {
         }
 
         loop {
-            let error = match write(node, &node.session()?, key, change, rule, &mut run).await {
+            let error = match write(node, &node.session()?, key, change, origin, &mut run).await {
                 Ok(stored) => return Ok(stored),
                 Err(error) => error,
             };
@@ -55,9 +55,7 @@ impl JetStream {
             let nobody_there = matches!(error, ApiError::Request(RequestError::NoResponders))
                 || error.is(code::STREAM_NOT_FOUND);
             if !nobody_there || asked_at.elapsed() > PATIENCE {
-                if !matches!(error, ApiError::Request(RequestError::Disconnected(_))) {
-                    *node.refusal.lock() = Some(StoreError::new(&error));
-                }
+                node.write_failed.store(true, Ordering::Relaxed);
                 return Err(error.into());
             }
             tokio::time::sleep(ASK_AGAIN_AFTER).await;
@@ -70,32 +68,35 @@ async fn write(
     session: &Session,
     key: &EnvironmentKey,
     change: &Change,
-    rule: IfNoNewer,
+    origin: Origin,
     run: &mut Run,
 ) -> Result<Stored, ApiError> {
     let subject = node.subjects.of(key);
     let mut head = node.heads.guess(key, session.epoch);
     loop {
         // The head may be a guess, and no write would put it to the test.
-        if rule.skips(change, head.greatest) {
+        if let Some(stamp) = origin.possible_copy(change, head) {
             let reading = heads::read(session, &subject).await?;
             head = reading.head();
-            if let Some(latest) =
-                reading.latest.filter(|latest| rule.skips(change, latest.greatest))
+            if let Some(latest) = reading.latest
+                && origin.possible_copy(change, head).is_some()
+                && heads::has_stamp(session, &latest, stamp).await?
             {
                 return Ok(latest);
             }
         }
-        let greatest = head.greatest.max(change.updated_at);
-        let record = record::encode(change, greatest, head.sequence);
+        let mut stored =
+            origin.record(change, head, Position { epoch: session.epoch, sequence: 0 });
         let sent_at = Instant::now();
-        match session.api.publish(subject.clone(), record, Some(head.sequence)).await {
+        match session
+            .api
+            .publish(subject.clone(), record::encode(&stored), Some(head.sequence))
+            .await
+        {
             Ok(sequence) => {
                 run.writes += 1;
                 run.spent += sent_at.elapsed();
-                let position = Position { epoch: session.epoch, sequence };
-                let stored =
-                    Stored { position, previous: head.sequence, change: change.clone(), greatest };
+                stored.position.sequence = sequence;
                 node.heads.remember(key, &stored);
                 return Ok(stored);
             }

@@ -1,14 +1,14 @@
 //! Finds the stream or creates it, and judges whether it can keep the promise.
 //! One that exists is never changed.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, time::Duration};
 
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{
     Delivery, Node,
-    api::{Api, ApiError, code},
+    api::{Api, ApiError, code, nanos},
     subjects::Subjects,
 };
 use crate::{
@@ -19,17 +19,53 @@ use crate::{
 /// Without a positive limit of the stream's own, NATS 2.15 stops at 1,000.
 const MAX_CONSUMERS: i64 = 10_000_000;
 const LARGEST_RECORD_BYTES: i64 = 16 << 10;
+/// A replica answers its leader every second.
+const REPLICA_SILENT_AFTER: Duration = Duration::from_secs(3);
 
 #[derive(Deserialize)]
 pub struct StreamInfo {
     config: Config,
     created: String,
     state: State,
+    cluster: Option<Cluster>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Cluster {
+    leader: String,
+    /// The leader is not among them.
+    replicas: Vec<Replica>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Replica {
+    /// Nanoseconds since the leader heard from it; 0 if it never has.
+    active: u64,
+}
+
+impl Cluster {
+    /// A leader that is cut off steps down only after 10 s. The others may have elected another.
+    fn has_quorum(&self) -> bool {
+        let heard = |replica: &&Replica| (1..nanos(REPLICA_SILENT_AFTER)).contains(&replica.active);
+        let followers = self.replicas.iter().filter(heard).count();
+        !self.leader.is_empty() && 2 * (followers + 1) > self.replicas.len() + 1
+    }
+}
+
+/// The stream's last message. Its time tells it from another that had this sequence.
+#[derive(Clone, PartialEq)]
+pub struct LastMessage {
+    pub sequence: u64,
+    time: String,
 }
 
 #[derive(Deserialize)]
 struct State {
     last_seq: u64,
+    #[serde(default)]
+    last_ts: String,
     /// Only if asked for.
     #[serde(default)]
     subjects: HashMap<String, u64>,
@@ -44,6 +80,7 @@ struct Config {
     discard: String,
     max_age: i64,
     max_msgs: i64,
+    max_msgs_per_subject: i64,
     max_bytes: i64,
     max_msg_size: i64,
     max_consumers: i64,
@@ -53,9 +90,17 @@ struct Config {
     subject_transform: Option<Value>,
 }
 
+/// A server that is cut off from its peers still answers, with the state that it last knew.
+pub async fn find(api: &Api) -> Result<StreamInfo, ApiError> {
+    let info: StreamInfo = api.call(&format!("STREAM.INFO.{}", api.stream), Value::Null).await?;
+    match &info.cluster {
+        Some(cluster) if !cluster.has_quorum() => Err(ApiError::NoQuorum),
+        _ => Ok(info),
+    }
+}
+
 pub async fn find_or_create(api: &Api, node: &Node) -> Result<StreamInfo, ApiError> {
-    let what = format!("STREAM.INFO.{}", api.stream);
-    match api.call(&what, Value::Null).await {
+    match find(api).await {
         Err(error) if error.is(code::STREAM_NOT_FOUND) => {}
         found => return found,
     }
@@ -65,7 +110,7 @@ pub async fn find_or_create(api: &Api, node: &Node) -> Result<StreamInfo, ApiErr
         Err(error) if error.is(code::STREAM_EXISTS) => {}
         Err(error) => return Err(error),
     }
-    api.call(&what, Value::Null).await
+    find(api).await
 }
 
 pub async fn environments(api: &Api, subjects: &Subjects) -> Result<Vec<EnvironmentKey>, ApiError> {
@@ -116,8 +161,13 @@ impl StreamInfo {
         created.map(|time| Epoch(time.as_millis())).map_err(|_| ApiError::Unreadable)
     }
 
-    pub fn last_sequence(&self) -> u64 {
-        self.state.last_seq
+    pub fn last_message(&self) -> LastMessage {
+        LastMessage { sequence: self.state.last_seq, time: self.state.last_ts.clone() }
+    }
+
+    /// Whether regular trial writes would neither pile up nor take the place of a change.
+    pub fn has_room_for_trials(&self) -> bool {
+        self.config.max_msgs_per_subject > 0 && self.config.max_msgs <= 0
     }
 
     /// Why the stream won't do, if it won't.
@@ -162,6 +212,11 @@ impl StreamInfo {
         those_that_hold([
             (config.storage != "file", "it is kept in memory, so a restart of NATS loses it"),
             (evicts, "its max_msgs or max_bytes can drop a quiet environment's last change"),
+            (
+                !self.has_room_for_trials(),
+                "unless it has a max_msgs_per_subject and no max_msgs, a node learns that it \
+                 refuses changes only from a change of its own",
+            ),
             (
                 few_consumers,
                 "unless its max_consumers is raised, at most 1,000 clients get a consumer",

@@ -52,6 +52,8 @@ pub struct Envelope<'a> {
     pub consumer: &'a str,
     pub stream_sequence: u64,
     pub consumer_sequence: u64,
+    /// When JetStream stored the message, in nanoseconds since 1970.
+    pub stored_at: u64,
 }
 
 impl<'a> Envelope<'a> {
@@ -64,6 +66,7 @@ impl<'a> Envelope<'a> {
             consumer: tokens.next()?,
             stream_sequence: tokens.nth(1)?.parse().ok()?,
             consumer_sequence: tokens.next()?.parse().ok()?,
+            stored_at: tokens.next()?.parse().ok()?,
         })
     }
 }
@@ -96,7 +99,12 @@ mod tests {
 
     #[test]
     fn both_forms_of_reply_subject_are_read() {
-        let expected = Some(Envelope { consumer: "c", stream_sequence: 20, consumer_sequence: 3 });
+        let expected = Some(Envelope {
+            consumer: "c",
+            stream_sequence: 20,
+            consumer_sequence: 3,
+            stored_at: 1700,
+        });
         assert_eq!(Envelope::parse("$JS.ACK.s.c.1.20.3.1700.0"), expected);
         assert_eq!(Envelope::parse("$JS.ACK._.hash.s.c.1.20.3.1700.0"), expected);
     }

@@ -1,40 +1,44 @@
-//! Holds the node's view against the stream every second, and repairs what differs.
+//! Compares the node's view with the JetStream stream every second, and repairs what differs.
 //!
-//! JetStream loses consumers, and streams start anew, without a word to anyone. So nothing here
-//! waits to be told.
+//! JetStream loses consumers, and streams start anew or go back in time, without a word to anyone.
+//! So nothing here waits to be told.
 
 use std::{sync::Arc, time::Duration};
 
-use tokio::sync::watch;
+use tokio::{
+    sync::watch,
+    time::{Instant, sleep, sleep_until},
+};
 use tracing::{info, warn};
 
 use super::{
     Node, Session,
-    api::{Api, ApiError},
+    api::Api,
     closed,
-    connection::{Connection, RequestError},
-    feed::Feed,
-    stream,
+    failover::Failover,
+    feed::{Feed, Progress},
+    stream::{LastMessage, StreamInfo},
+    write_check::WriteCheck,
 };
 use crate::{
-    change::Epoch,
     store::{Condition, News, StoreError},
     telemetry::METRICS,
 };
 
 const CHECK_EVERY: Duration = Duration::from_secs(1);
+const CHECK_WHILE_DOWN_EVERY: Duration = Duration::from_millis(250);
 const CHECK_AT_MOST_EVERY: Duration = Duration::from_millis(50);
-const FEED_BACKLOG: usize = 65_536;
-/// Pings miss a link that works one way only, and a server that is cut off from its cluster.
-const FAILURES_BEFORE_ANOTHER_LINK: u32 = 4;
 
 pub async fn run(node: Arc<Node>, mut closing: watch::Receiver<bool>) -> Result<(), String> {
-    let api = tokio::select! {
-        api = connect(&node) => Arc::new(api),
-        () = closed(&mut closing) => return Ok(()),
+    let mut supervisor = Supervisor {
+        failover: Failover::new(Arc::clone(&node)),
+        node,
+        write_check: WriteCheck::new(),
+        feed: None,
+        is_polling: false,
+        last_sequence: 0,
+        resynced_at: None,
     };
-    let mut supervisor =
-        Supervisor { node, api, feed: None, polling: false, synced: None, failures: 0 };
     tokio::select! {
         unfit = supervisor.watch_over() => return Err(unfit),
         () = closed(&mut closing) => {}
@@ -45,44 +49,17 @@ pub async fn run(node: Arc<Node>, mut closing: watch::Receiver<bool>) -> Result<
     Ok(())
 }
 
-async fn connect(node: &Node) -> Api {
-    loop {
-        match Connection::open(&node.config, &format!("flagcast {}", node.name), FEED_BACKLOG).await
-        {
-            Ok(connection) => return Api { connection, stream: node.config.namespace.clone() },
-            Err(cause) => node.health.report(Condition::Down(cause)),
-        }
-        tokio::time::sleep(CHECK_EVERY.mul_f32(0.25 + fastrand::f32() / 2.0)).await;
-    }
-}
-
 struct Supervisor {
     node: Arc<Node>,
-    api: Arc<Api>,
+    failover: Failover,
+    write_check: WriteCheck,
     feed: Option<Feed>,
     /// JetStream refuses us a feed, so each check resyncs if the stream has moved.
-    polling: bool,
-    /// Where the hub was last told to resync.
-    synced: Option<Mark>,
-    failures: u32,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-struct Mark {
-    link: u64,
-    epoch: Epoch,
+    is_polling: bool,
+    /// The greatest that the stream was known to have before the current check.
     last_sequence: u64,
-}
-
-enum Fault {
-    Unfit(String),
-    Api(ApiError),
-}
-
-impl From<ApiError> for Fault {
-    fn from(error: ApiError) -> Self {
-        Self::Api(error)
-    }
+    /// Where the stream stood when the hub was last told to resync, in this session.
+    resynced_at: Option<LastMessage>,
 }
 
 impl Supervisor {
@@ -90,115 +67,114 @@ impl Supervisor {
     /// is looking.
     async fn watch_over(&mut self) -> String {
         loop {
-            let condition = match self.check().await {
-                Ok(condition) => {
-                    self.failures = 0;
-                    condition
-                }
-                Err(Fault::Unfit(cause)) if self.synced.is_none() => return cause,
-                Err(Fault::Unfit(cause)) => Condition::Down(StoreError::new(cause)),
-                Err(Fault::Api(error)) => {
-                    self.count_failure(&error).await;
-                    Condition::Down(error.into())
-                }
+            let began = Instant::now();
+            let outcome = match self.failover.check().await {
+                Ok((api, info)) => match info.unfitness(&self.node) {
+                    Some(cause) if self.node.session().is_err() => return cause,
+                    Some(cause) => Err(StoreError::new(cause)),
+                    None => self.follow(api, &info).await,
+                },
+                Err(cause) => Err(cause),
             };
-            self.node.health.report(condition);
-            self.rest().await;
+            match outcome {
+                Ok(()) => self.wait_for_next_check(began).await,
+                Err(cause) => {
+                    self.write_check.cancel();
+                    self.node.health.report(Condition::Down(cause));
+                    sleep(CHECK_WHILE_DOWN_EVERY).await;
+                }
+            }
         }
     }
 
-    async fn check(&mut self) -> Result<Condition, Fault> {
-        let link = self.api.connection.link();
-        let info = stream::find_or_create(&self.api, &self.node).await?;
-        if let Some(cause) = info.unfitness(&self.node) {
-            return Err(Fault::Unfit(cause));
-        }
-        let mark = Mark { link, epoch: info.epoch()?, last_sequence: info.last_sequence() };
-        let session = Session {
-            api: Arc::clone(&self.api),
-            epoch: mark.epoch,
-            first_seen_at: mark.last_sequence,
-        };
-
-        if self.synced.is_none_or(|synced| (synced.link, synced.epoch) != (link, mark.epoch)) {
-            if let Some(weakness) = info.weakness(&self.node) {
-                warn!(stream = self.api.stream, weakness, "the stream's settings are weak");
-            }
-            self.drop_feed("the connection or the stream is new").await;
-            self.node.heads.forget_all();
-        } else if self.feed.as_mut().is_some_and(|feed| feed.has_fallen_behind(mark.last_sequence))
-        {
+    /// A resync covers everything up to the last message, and a new feed everything after it.
+    async fn follow(&mut self, api: Arc<Api>, info: &StreamInfo) -> Result<(), StoreError> {
+        let (session, last) = (self.renew_session(api, info).await?, info.last_message());
+        let progress = self.feed.as_mut().map(|feed| feed.progress(last.sequence));
+        if progress == Some(Progress::Lost) {
             self.drop_feed("it fell behind the stream").await;
         }
-        if self.feed.is_none() {
-            self.follow(session, mark).await;
+        if progress != Some(Progress::Good) && self.resynced_at.as_ref() != Some(&last) {
+            self.node.heads.forget_all();
+            self.node.news.send(News::Resync(session.epoch)).await.ok();
+            self.resynced_at = Some(last.clone());
         }
-        Ok(self.try_writing().await)
+        if self.feed.is_none() {
+            self.open_feed(&session, last.sequence).await;
+        }
+        self.write_check.start_if_due(&self.node, &session.api, info);
+        Ok(())
     }
 
-    /// The resync covers everything up to the mark, and the new feed everything after it.
-    async fn follow(&mut self, session: Session, mark: Mark) {
-        let before = self.node.session.borrow().as_ref().map(|session| session.epoch);
-        if before.is_some_and(|epoch| epoch != mark.epoch) {
-            warn!("the stream was made anew; the changes that it held are gone");
+    /// Begins a new session if the connection or the stream is new, or the stream went back.
+    async fn renew_session(
+        &mut self,
+        api: Arc<Api>,
+        info: &StreamInfo,
+    ) -> Result<Session, StoreError> {
+        let (epoch, sequence) = (info.epoch()?, info.last_message().sequence);
+        let sequence_before = std::mem::replace(&mut self.last_sequence, sequence);
+        let mut session = Session { api, epoch, first_seen_at: sequence, number: 0 };
+        if let Ok(old) = self.node.session() {
+            if old.epoch != epoch {
+                warn!("the stream was made anew; the changes that it held are gone");
+            } else if sequence < sequence_before {
+                warn!(
+                    messages = sequence_before - sequence,
+                    "the stream has lost its last messages, as after a restore or a power loss"
+                );
+            } else if Arc::ptr_eq(&old.api, &session.api) {
+                return Ok(old);
+            }
+            session.number = old.number + 1;
+            if old.epoch == epoch {
+                session.first_seen_at = old.first_seen_at.min(sequence);
+            }
         }
-        if before != Some(mark.epoch) {
-            self.node.session.send_replace(Some(session.clone()));
+        if let Some(weakness) = info.weakness(&self.node) {
+            warn!(stream = session.api.stream, weakness, "the stream's settings are weak");
         }
-        if self.synced.replace(mark) != Some(mark) {
-            self.node.news.send(News::Resync(mark.epoch)).await.ok();
-        }
-        let feed = Feed::open(&self.node, &session, mark.last_sequence).await;
+        self.drop_feed("the connection or the stream is new").await;
+        self.write_check.cancel();
+        self.resynced_at = None;
+        self.node.session.send_replace(Some(session.clone()));
+        Ok(session)
+    }
+
+    async fn open_feed(&mut self, session: &Session, after: u64) {
+        let feed = Feed::open(&self.node, session, after).await;
         match &feed {
-            Err(cause) if !self.polling => {
+            Err(cause) if !self.is_polling => {
                 warn!(%cause, "the node has no consumer; polling for changes")
             }
-            Ok(_) if self.polling => info!("the node has a consumer again"),
+            Ok(_) if self.is_polling => info!("the node has a consumer again"),
             _ => {}
         }
-        self.polling = feed.is_err();
+        self.is_polling = feed.is_err();
         self.feed = feed.ok();
     }
 
-    /// Only a write shows whether a store that refused one, for lack of room say, has recovered.
-    async fn try_writing(&self) -> Condition {
-        if self.node.refusal.lock().take().is_none() {
-            return Condition::Up;
-        }
-        match self.api.publish(self.node.subjects.trial(), vec![b' '; 512], None).await {
-            Ok(_) => Condition::Up,
-            Err(error) => {
-                let cause = StoreError::from(error);
-                *self.node.refusal.lock() = Some(cause.clone());
-                Condition::Refusing(cause)
-            }
-        }
-    }
-
-    async fn count_failure(&mut self, error: &ApiError) {
-        if matches!(error, ApiError::Request(RequestError::Disconnected(_))) {
-            self.failures = 0;
-            return;
-        }
-        self.failures += 1;
-        if self.failures.is_multiple_of(FAILURES_BEFORE_ANOTHER_LINK) {
-            self.api.connection.reconnect().await;
-        }
-    }
-
-    async fn rest(&mut self) {
-        tokio::time::sleep(CHECK_AT_MOST_EVERY).await;
+    async fn wait_for_next_check(&mut self, began: Instant) {
+        let refusal = self.write_check.refusal().cloned();
+        self.node.health.report(refusal.map_or(Condition::Up, Condition::Refusing));
+        sleep(CHECK_AT_MOST_EVERY).await;
         let feed_lost = async {
             match &mut self.feed {
                 Some(feed) => feed.lost().await,
                 None => std::future::pending().await,
             }
         };
-        tokio::select! {
-            reason = feed_lost => self.drop_feed(reason).await,
-            // While the store is down, every refused change would ask for a check.
-            () = self.node.doubt.notified(), if self.failures == 0 => {}
-            () = tokio::time::sleep(CHECK_EVERY - CHECK_AT_MOST_EVERY) => {}
+        let lost = tokio::select! {
+            biased;
+            // It is reported after the next check, which tells a refusal from an outage.
+            () = self.write_check.changed() => None,
+            reason = feed_lost => Some(reason),
+            () = self.node.doubt.notified() => None,
+            () = sleep_until(began + CHECK_EVERY) => None,
+        };
+        self.last_sequence = self.last_sequence.max(self.feed.as_ref().map_or(0, Feed::reached));
+        if let Some(reason) = lost {
+            self.drop_feed(reason).await;
         }
     }
 

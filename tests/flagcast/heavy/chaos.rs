@@ -1,43 +1,68 @@
-//! Three nodes and three NATS servers are killed, frozen and restarted at random, under publishers
-//! and reconnecting clients. `CHAOS_SEED` picks the faults; `CHAOS_SECONDS` and `CHAOS_CLIENTS`
-//! size the run.
+//! Three nodes and three NATS servers are killed, frozen, cut off and restored at random, under
+//! publishers and reconnecting clients. `CHAOS_SEED` picks the faults; `CHAOS_SECONDS` and
+//! `CHAOS_CLIENTS` size the run.
+
+mod clients;
+mod faults;
 
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     time::{Duration, Instant},
 };
 
 use fastrand::Rng;
+use faults::{Cluster, Fault};
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 use serde_json::json;
 use tokio::time::{sleep, timeout};
 
-use super::history::{Accepted, ClientHistory, Heard, History, RECOVERY};
+use super::history::{Accepted, ClientHistory, History, RECOVERY};
 use crate::support::{
-    Backend, Item, Nats, Node, Stream, Transport,
-    client::{Client, change, stream_path},
+    Backend, FlagApi, Nats, Node,
+    client::{Client, change},
+    documents::{document, feature},
+    flag_api::{DOCUMENT, answer},
     process::free_port,
     seconds,
 };
 
 /// Publishers pause for this long at most. In the slow ones, no later change hides a lost one.
 const PAUSES_MILLIS: [u64; 5] = [50, 50, 50, 2000, 60_000];
-const HEARTBEAT: Duration = Duration::from_secs(1);
+const ENVIRONMENTS: usize = PAUSES_MILLIS.len();
 
 struct Run {
     started: Instant,
     nodes: [Client; 3],
+    /// What the flag API has, by environment.
+    revisions: Arc<[AtomicU64; ENVIRONMENTS]>,
     history: Mutex<History>,
     publishing: AtomicBool,
 }
 
-/// Each environment's key is its number, and so is its client key.
-fn config() -> String {
-    (0..PAUSES_MILLIS.len()).map(|key| format!("environments.{key}.keys = ['{key}']\n")).collect()
+/// Each environment's key is its number, and so are its client key and its server key.
+fn config(api: &FlagApi) -> String {
+    let environment = |key| {
+        let evaluator =
+            format!("kind = 'flagsmith', url = '{}', key = '{key}', refresh = '1h'", api.url());
+        format!("environments.{key} = {{ keys = ['{key}'], evaluator = {{ {evaluator} }} }}\n")
+    };
+    (0..ENVIRONMENTS).map(environment).collect()
+}
+
+fn serve_revisions(api: &FlagApi, revisions: Arc<[AtomicU64; ENVIRONMENTS]>) {
+    api.on(DOCUMENT, move |request| {
+        let key: usize = request.headers["x-environment-key"].to_str().unwrap().parse().unwrap();
+        let revision = revisions[key].load(Relaxed);
+        Some(answer(
+            200,
+            &document(revision, &[feature("revision", true, json!(revision))], &[]),
+            &[],
+        ))
+    });
 }
 
 fn setting(name: &str, default: u64) -> u64 {
@@ -49,177 +74,96 @@ async fn every_accepted_change_is_covered_at_every_client() {
     let (seed, clients) = (setting("CHAOS_SEED", 1), setting("CHAOS_CLIENTS", 60) as usize);
     let mut rng = Rng::with_seed(seed);
     rlimit::increase_nofile_limit(16_384).unwrap();
-    let mut nats = Nats::cluster().await;
-    let mut nodes =
+    let (nats, api) = tokio::join!(Nats::partitionable_cluster(""), FlagApi::start());
+    let revisions = Arc::default();
+    serve_revisions(&api, Arc::clone(&revisions));
+    let nodes =
         join_all([Backend::PerClient, Backend::Shared, Backend::PerClient].map(|backend| {
-            let setup = Node::on(&nats.url(), backend)
-                .set("LISTEN_ADDR", format!("127.0.0.1:{}", free_port()));
-            setup
-                .config(&config())
-                .set("FLAGCAST_HEARTBEAT", "1s")
-                .set("FLAGCAST_DRAIN", "2s")
-                .start()
+            let setup = Node::on(&nats.url(), backend).config(&config(&api));
+            let setup = setup.set("LISTEN_ADDR", format!("127.0.0.1:{}", free_port()));
+            setup.set("FLAGCAST_HEARTBEAT", "1s").set("FLAGCAST_DRAIN", "2s").start()
         }))
         .await;
 
-    let environments = (0..clients).map(|client| client % PAUSES_MILLIS.len());
-    let histories =
-        environments.map(|environment| ClientHistory { environment, heard: Vec::new() }).collect();
+    let histories = (0..clients)
+        .map(|client| ClientHistory { environment: client % ENVIRONMENTS, heard: Vec::new() });
     let run = Arc::new(Run {
         started: Instant::now(),
         nodes: [0, 1, 2].map(|index| Client::plain(nodes[index].port)),
-        history: Mutex::new(History { clients: histories, ..History::default() }),
+        revisions,
+        history: Mutex::new(History { clients: histories.collect(), ..History::default() }),
         publishing: AtomicBool::new(true),
     });
     for client in 0..clients {
-        tokio::spawn(listen(Arc::clone(&run), client, rng.fork()));
+        tokio::spawn(clients::listen(Arc::clone(&run), client, rng.fork()));
     }
-    let publishers: Vec<_> = (0..PAUSES_MILLIS.len())
+    let publishers: Vec<_> = (0..ENVIRONMENTS)
         .map(|environment| tokio::spawn(publish(Arc::clone(&run), environment, rng.fork())))
         .collect();
 
+    let (mut cluster, mut faults) = (Cluster { nats, nodes }, 0);
     while run.started.elapsed() < seconds(setting("CHAOS_SECONDS", 60)) {
-        // Now and then the calm outlasts the promised recovery, so that the checker can bite.
-        sleep(if rng.u8(..12) == 0 {
-            RECOVERY + seconds(5)
-        } else {
-            Duration::from_millis(rng.u64(500..4000))
-        })
-        .await;
-        let start = run.started.elapsed();
-        strike(&mut nats, &mut nodes, &mut rng).await;
-        run.history.lock().faults.push((start, run.started.elapsed()));
+        // Each kind once in a round, so that a short run has them all.
+        let mut round = Fault::ALL;
+        rng.shuffle(&mut round);
+        for fault in round {
+            // Now and then the calm outlasts the promised recovery, so that the checker can bite.
+            let calm = if rng.u8(..5) == 0 { 8000 } else { rng.u64(500..3000) };
+            sleep(Duration::from_millis(calm)).await;
+            cluster.inject(fault, &run, &mut rng).await;
+            faults += 1;
+        }
     }
+    cluster.nodes[0].insist("other", 1).await;
+    sleep(RECOVERY).await;
     run.publishing.store(false, Relaxed);
     join_all(publishers).await;
-    let deadline = Instant::now() + RECOVERY;
+    let deadline = Instant::now() + 2 * RECOVERY;
     while run.history.lock().check().is_err() && Instant::now() < deadline {
         sleep(seconds(1)).await;
     }
 
     let mut history = run.history.lock().clone();
-    let longest = history.check().unwrap();
-    let (faults, changes, deliveries) =
-        (history.faults.len(), history.accepted.len(), history.deliveries());
+    let waits = history.check().unwrap();
+    let (changes, deliveries) = (history.accepted.len(), history.deliveries());
     println!(
-        "seed {seed}: {faults} faults, {changes} changes, {deliveries} deliveries, none missed; longest wait {longest:.1?}"
+        "seed {seed}: {faults} faults, {changes} changes, {deliveries} deliveries, none missed; \
+         longest wait {:.1?}, or {:.1?} with the faults",
+        waits.unexcused, waits.with_faults
     );
     assert!(faults >= 3 && changes >= 100, "too little happened to prove anything");
 
-    let last = history.accepted.iter().rfind(|change| change.environment == 0).unwrap().sequence;
-    history.clients[0].heard.retain(|event| event.sequence < last);
+    let last = history.accepted.iter().rfind(|change| change.environment == 0).unwrap();
+    history.clients[0].heard.retain(|event| !event.covers(last));
     assert!(
         history.check().unwrap_err().contains("client 0 missed"),
         "the checker must notice a removed change"
     );
 }
 
-async fn strike(nats: &mut Nats, nodes: &mut [Node], rng: &mut Rng) {
-    let (victim, span) = (rng.usize(..3), Duration::from_millis(rng.u64(200..8000)));
-    let node = &mut nodes[victim];
-    match rng.u8(..8) {
-        kind @ 0..=2 => {
-            // Sometimes two, which costs the cluster its quorum.
-            let victims = &[victim, (victim + 1) % 3][..if kind == 0 { 2 } else { 1 }];
-            victims.iter().for_each(|victim| nats.servers[*victim].kill());
-            sleep(span).await;
-            for victim in victims {
-                nats.servers[*victim].start().await;
-            }
-        }
-        kind @ 3..=5 => {
-            let process = if kind == 5 { &node.process } else { nats.servers[victim].process() };
-            process.freeze().await;
-            sleep(span).await;
-            process.signal(libc::SIGCONT);
-        }
-        kind => {
-            node.process.signal(if kind == 6 { libc::SIGKILL } else { libc::SIGTERM });
-            node.process.exit_code(RECOVERY).await;
-            sleep(span / 4).await;
-            *node = node.setup.clone().launch().await;
-        }
-    }
-}
-
 /// Gives up after 2 s, as the task processor does. Only a 200 goes into the history.
 async fn publish(run: Arc<Run>, environment: usize, mut rng: Rng) {
-    let (mut time, mut next_at) = (0, Instant::now());
+    let mut next_at = Instant::now();
     while run.publishing.load(Relaxed) {
         sleep(Duration::from_millis(10)).await;
         if Instant::now() < next_at {
             continue;
         }
-        time += 1;
+        let revision = run.revisions[environment].fetch_add(1, Relaxed) + 1;
         // One change in ten comes late, with an older time. It must take nothing back.
-        let sent = if rng.u8(..10) == 0 { time / 2 } else { time };
+        let time = if rng.u8(..10) == 0 { revision / 2 } else { revision };
         // One in five names no flag.
-        let flag = if rng.u8(..5) == 0 { String::new() } else { time.to_string() };
-        let body = json!({ "updated_at": sent, "flag_key": flag }).to_string();
+        let flag = if rng.u8(..5) == 0 { String::new() } else { revision.to_string() };
+        let body = json!({ "updated_at": time, "flag_key": flag }).to_string();
         let request = change(&environment.to_string(), body);
         let answer = timeout(seconds(2), run.nodes[rng.usize(..3)].try_send(request)).await;
         if let Ok(Ok(answer)) = answer
             && answer.status == 200
         {
-            let sequence = sequence(answer.json()["id"].as_str().unwrap());
-            run.history.lock().accepted.push(Accepted {
-                environment,
-                time: sent,
-                sequence,
-                at: run.started.elapsed(),
-            });
+            let id = answer.json()["id"].as_str().unwrap().to_owned();
+            let accepted = &mut run.history.lock().accepted;
+            accepted.push(Accepted { environment, id, revision, time, at: run.started.elapsed() });
             next_at = Instant::now() + Duration::from_millis(rng.u64(..PAUSES_MILLIS[environment]));
         }
     }
-}
-
-/// Half of the clients leave only when their stream ends or its heartbeats stop, so a stream that
-/// is open and silent is never healed by luck. The others also leave at random.
-async fn listen(run: Arc<Run>, client: usize, mut rng: Rng) {
-    let key = client % PAUSES_MILLIS.len();
-    let path = match client / (2 * PAUSES_MILLIS.len()) % 5 {
-        1 => format!("/api/v1/flags/events?api_key={key}"),
-        2 => format!("/v1/stream/{key}?api_key={key}"),
-        3 => format!("/ofrep/v1/environments/{key}/events"),
-        _ => stream_path(&key.to_string()),
-    };
-    let mut last_id = String::new();
-    for number in 0.. {
-        sleep(Duration::from_millis(rng.u64(..300))).await;
-        let transport = [Transport::Http10, Transport::Http11, Transport::Http2][rng.usize(..3)];
-        let resume = [("Last-Event-ID", last_id.as_str())];
-        let opening = Stream::open(&run.nodes[rng.usize(..3)], transport, &path, &resume);
-        let Ok(Ok(mut stream)) = timeout(seconds(2), opening).await else { continue };
-        assert_eq!(stream.status, 200);
-
-        let leaves_at = client
-            .is_multiple_of(2)
-            .then(|| Instant::now() + Duration::from_millis(rng.u64(..20_000)));
-        while leaves_at.is_none_or(|at| Instant::now() < at) {
-            match timeout(3 * HEARTBEAT, stream.listen()).await {
-                Ok(Item::Event(event)) if !event.id.is_empty() => {
-                    let data = event.json();
-                    let flag = data["flagKey"].as_str().or(data["flag_id"].as_str());
-                    let heard = Heard {
-                        stream: number,
-                        time: data["updated_at"]
-                            .as_f64()
-                            .or(data["lastModified"].as_f64())
-                            .map(|time| time as u64),
-                        sequence: sequence(&event.id),
-                        names_a_flag: flag.is_some_and(|flag| !flag.is_empty()),
-                        at: stream.heard_at - run.started,
-                    };
-                    run.history.lock().clients[client].heard.push(heard);
-                    last_id = event.id;
-                }
-                Ok(Item::Retry(_) | Item::Comment(_) | Item::Event(_)) => {}
-                _ => break,
-            }
-        }
-    }
-}
-
-fn sequence(id: &str) -> u64 {
-    id.split_once('-').unwrap().1.parse().unwrap()
 }

@@ -60,7 +60,7 @@ async fn made_up_keys_leave_nothing_behind(backend: Backend) {
         resident.push(resident_bytes(&install).await);
     }
     check_nothing_is_left(&install, open_files).await;
-    assert_eq!(install.nats().stream().await["state"]["last_seq"], 0);
+    assert_eq!(install.nats().changes_kept().await, 0);
     // The last 80,000 keys alone are 12 MB.
     assert!(
         resident[99] - resident[19] < 8e6,

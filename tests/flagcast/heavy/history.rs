@@ -1,19 +1,31 @@
 //! What a chaos run saw, and the promise held against it.
 
-use std::time::Duration;
+use std::{collections::HashMap, time::Duration};
+
+/// The promised time from the store taking changes to every client having them.
+pub const RECOVERY: Duration = Duration::from_secs(5);
+/// Publishers send dozens of changes a second. If none is taken for this long, the store is away.
+const OUTAGE: Duration = Duration::from_secs(1);
+
+type Span = (Duration, Duration);
 
 #[derive(Clone, Debug, Default)]
 pub struct History {
+    /// In the order of their answers.
     pub accepted: Vec<Accepted>,
     pub clients: Vec<ClientHistory>,
-    /// The spans in which a fault was in force. The rest of the time, everything is up.
-    pub faults: Vec<(Duration, Duration)>,
+    /// While a node was dead or frozen. A fault of NATS excuses nothing while it takes changes.
+    pub node_faults: Vec<Span>,
+    /// From a backup to its restore. The store no longer has the changes that it took then.
+    pub undone: Vec<Span>,
 }
 
 #[derive(Clone, Debug)]
 pub struct Accepted {
     pub environment: usize,
-    pub sequence: u64,
+    pub id: String,
+    /// Counts the environment's edits. The flag API has it as a value, and it names the flag.
+    pub revision: u64,
     pub time: u64,
     pub at: Duration,
 }
@@ -26,107 +38,179 @@ pub struct ClientHistory {
 
 #[derive(Clone, Debug)]
 pub struct Heard {
-    /// Counts the client's streams.
-    pub stream: u32,
-    pub sequence: u64,
-    /// The greatest so far, in the dialects that send it.
-    pub time: Option<u64>,
-    pub names_a_flag: bool,
+    /// Counts the client's connections.
+    pub connection: u32,
+    pub content: Content,
     pub at: Duration,
 }
 
+#[derive(Clone, Debug)]
+pub enum Content {
+    Event {
+        id: String,
+        /// The greatest so far, in the dialects that send it.
+        time: Option<u64>,
+        /// The flag that it names, if it names one.
+        revision: Option<u64>,
+    },
+    Value(u64),
+}
+
+/// All nodes share one clock here, so it orders an environment's changes, also across a restore.
+fn stamp(id: &str) -> u64 {
+    id.split_once('-').unwrap().0.parse().unwrap()
+}
+
 impl Heard {
-    /// An event that names a flag says nothing of any other change.
-    fn covers(&self, change: &Accepted) -> bool {
-        let reaches = if self.names_a_flag {
-            self.sequence == change.sequence
-        } else {
-            self.sequence >= change.sequence
-        };
-        reaches && self.time.is_none_or(|time| time >= change.time)
+    pub fn covers(&self, change: &Accepted) -> bool {
+        match &self.content {
+            Content::Value(revision) => *revision >= change.revision,
+            // An event that names a flag says nothing of any other change.
+            Content::Event { id, revision: Some(_), .. } => *id == change.id,
+            Content::Event { id, time, .. } => {
+                stamp(id) >= stamp(&change.id) && time.is_none_or(|time| time >= change.time)
+            }
+        }
+    }
+
+    fn goes_back_from(&self, earlier: &Self) -> bool {
+        match (&earlier.content, &self.content) {
+            (Content::Event { time: before, .. }, Content::Event { time, .. }) => {
+                self.connection == earlier.connection && time < before
+            }
+            (Content::Value(before), Content::Value(value)) => value < before,
+            _ => false,
+        }
     }
 }
 
-/// The promised time to recover.
-pub const RECOVERY: Duration = Duration::from_secs(20);
+/// The longest waits of any client for any change.
+#[derive(Debug, Default, PartialEq)]
+pub struct Waits {
+    pub with_faults: Duration,
+    /// At a stretch in which the store took changes and every node ran.
+    pub unexcused: Duration,
+}
 
 impl History {
     pub fn deliveries(&self) -> usize {
         self.clients.iter().map(|client| client.heard.len()).sum()
     }
 
-    /// Returns the longest wait of any client for any change, or the first breach.
-    pub fn check(&self) -> Result<Duration, String> {
-        let mut longest = Duration::ZERO;
+    /// An error is the first breach.
+    pub fn check(&self) -> Result<Waits, String> {
+        self.check_ids()?;
+        let (excuses, mut waits) = (self.excuses(), Waits::default());
+        let is_undone = |at| self.undone.iter().any(|(from, until)| (from..until).contains(&at));
         for (index, client) in self.clients.iter().enumerate() {
-            if let Some(pair) = client
-                .heard
-                .windows(2)
-                .find(|pair| pair[0].stream == pair[1].stream && pair[0].time > pair[1].time)
+            if let Some(pair) =
+                client.heard.windows(2).find(|pair| pair[1].goes_back_from(&pair[0]))
             {
-                return Err(format!("client {index}: the time went back: {pair:?}"));
+                return Err(format!("client {index} went back: {pair:?}"));
             }
             let mut heard = client.heard.iter().peekable();
-            for change in
-                self.accepted.iter().filter(|change| change.environment == client.environment)
-            {
+            let own =
+                self.accepted.iter().filter(|change| change.environment == client.environment);
+            for change in own.filter(|change| !is_undone(&change.at)) {
                 while heard.next_if(|event| !event.covers(change)).is_some() {}
                 let cover =
                     heard.peek().ok_or_else(|| format!("client {index} missed {change:?}"))?;
-                if self.longest_calm(change.at, cover.at) > RECOVERY {
+                let unexcused = longest_stretch(&excuses, change.at, cover.at);
+                if unexcused > RECOVERY {
                     return Err(format!(
-                        "client {index} was left silent from {change:?} until {cover:?}"
+                        "client {index} was left silent for {unexcused:?}, from {change:?} until {cover:?}"
                     ));
                 }
-                longest = longest.max(cover.at.saturating_sub(change.at));
+                waits.unexcused = waits.unexcused.max(unexcused);
+                waits.with_faults = waits.with_faults.max(cover.at.saturating_sub(change.at));
             }
         }
-        Ok(longest)
+        Ok(waits)
     }
 
-    /// The longest stretch without a fault between two moments.
-    fn longest_calm(&self, from: Duration, until: Duration) -> Duration {
-        let (mut calm_since, mut longest) = (from, Duration::ZERO);
-        for &(start, end) in self.faults.iter().filter(|(start, end)| *end > from && *start < until)
+    fn check_ids(&self) -> Result<(), String> {
+        let accepted = self.accepted.iter().map(|it| (&it.id, (it.environment, it.revision)));
+        let heard = self.clients.iter().flat_map(|client| {
+            client.heard.iter().filter_map(|heard| match &heard.content {
+                Content::Event { id, revision, .. } => {
+                    Some((id, (client.environment, (*revision)?)))
+                }
+                Content::Value(_) => None,
+            })
+        });
+        let mut changes = HashMap::new();
+        match accepted
+            .chain(heard)
+            .find(|(id, change)| changes.entry(*id).or_insert(*change) != change)
         {
-            longest = longest.max(start.saturating_sub(calm_since));
-            calm_since = end;
+            Some((id, _)) => Err(format!("the id {id} names two changes")),
+            None => Ok(()),
         }
-        longest.max(until.saturating_sub(calm_since))
+    }
+
+    /// In the order of their starts.
+    fn excuses(&self) -> Vec<Span> {
+        let gaps = self.accepted.windows(2).map(|pair| (pair[0].at, pair[1].at));
+        let outages = gaps.filter(|(from, until)| *until > *from + OUTAGE);
+        let mut excuses: Vec<_> = outages.chain(self.node_faults.iter().copied()).collect();
+        excuses.sort_unstable();
+        excuses
     }
 }
 
+/// The longest stretch between two moments that no excuse touches.
+fn longest_stretch(excuses: &[Span], from: Duration, until: Duration) -> Duration {
+    let (mut since, mut longest) = (from, Duration::ZERO);
+    for &(start, end) in excuses.iter().filter(|(start, end)| *end > from && *start < until) {
+        longest = longest.max(start.saturating_sub(since));
+        since = since.max(end);
+    }
+    longest.max(until.saturating_sub(since))
+}
+
 #[test]
-fn the_checker_fails_on_silence_that_a_later_change_ends_and_on_a_time_that_goes_back() {
+fn the_checker_fails_on_each_kind_of_breach() {
     let at = Duration::from_secs;
-    let accepted = [(1, 0), (2, 30)].map(|(time, second)| Accepted {
-        environment: 0,
-        sequence: time,
-        time,
+    let change = |environment, revision, second| Accepted {
+        environment,
+        id: format!("{revision}-{environment}"),
+        revision,
+        time: revision,
         at: at(second),
-    });
-    let history = |heard: &[(u64, u64)], faults: &[(u64, u64)]| History {
-        accepted: accepted.to_vec(),
-        clients: vec![ClientHistory {
-            environment: 0,
-            heard: heard
-                .iter()
-                .map(|&(time, second)| Heard {
-                    stream: 0,
-                    sequence: time,
-                    time: Some(time),
-                    names_a_flag: false,
-                    at: at(second),
-                })
-                .collect(),
-        }],
-        faults: faults.iter().map(|&(start, end)| (at(start), at(end))).collect(),
     };
-    assert_eq!(history(&[(1, 1), (2, 30)], &[]).check(), Ok(at(1)));
-    assert_eq!(history(&[(2, 30)], &[(0, 15)]).check(), Ok(at(30)));
-    assert!(history(&[(2, 30)], &[(0, 5)]).check().unwrap_err().contains("silent"));
-    assert!(history(&[(1, 1), (2, 30), (1, 31)], &[]).check().unwrap_err().contains("went back"));
-    let mut skipped = history(&[(2, 30)], &[(0, 15)]);
-    skipped.clients[0].heard[0].names_a_flag = true;
-    assert!(skipped.check().unwrap_err().contains("missed"));
+    let event =
+        |time: u64| Content::Event { id: format!("{time}-0"), time: Some(time), revision: None };
+    let history = |heard: &[(Content, u64)], node_faults: &[(u64, u64)]| {
+        // Another environment's changes show that the store was up.
+        let others = (0..30).map(|second| change(1, second, second));
+        let heard = heard.iter().cloned().map(|(content, second)| Heard {
+            connection: 0,
+            content,
+            at: at(second),
+        });
+        History {
+            accepted: [change(0, 1, 0)]
+                .into_iter()
+                .chain(others)
+                .chain([change(0, 2, 30)])
+                .collect(),
+            clients: vec![ClientHistory { environment: 0, heard: heard.collect() }],
+            node_faults: node_faults.iter().map(|&(start, end)| (at(start), at(end))).collect(),
+            undone: Vec::new(),
+        }
+    };
+    let breach = |history: History| history.check().unwrap_err();
+    assert_eq!(history(&[(event(1), 1), (event(2), 30)], &[]).check().unwrap().unexcused, at(1));
+    let waits = Waits { with_faults: at(30), unexcused: at(5) };
+    assert_eq!(history(&[(event(2), 30)], &[(0, 25)]).check(), Ok(waits));
+    assert!(breach(history(&[(event(2), 30)], &[(0, 24)])).contains("silent"));
+    for content in [event, Content::Value] {
+        let heard = [(content(1), 1), (content(2), 30), (content(1), 31)];
+        assert!(breach(history(&heard, &[])).contains("went back"));
+        assert!(breach(history(&heard[..1], &[])).contains("missed"));
+    }
+    let named =
+        |revision| Content::Event { id: "2-0".into(), time: None, revision: Some(revision) };
+    assert!(breach(history(&[(named(2), 30)], &[(0, 30)])).contains("missed"));
+    assert!(breach(history(&[(named(7), 30)], &[])).contains("names two changes"));
 }

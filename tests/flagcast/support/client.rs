@@ -148,11 +148,14 @@ impl Client {
     }
 
     /// Tries again after a 503, as a publisher does.
-    pub async fn insist(&self, key: &str, time: u64) {
+    pub async fn insist(&self, key: &str, time: u64) -> String {
+        let mut id = None;
         super::eventually("the change is taken", async || {
-            self.try_publish(key, time).await.status == 200
+            id = self.try_publish(key, time).await.json()["id"].as_str().map(String::from);
+            id.is_some()
         })
         .await;
+        id.unwrap()
     }
 
     pub async fn subscribe(&self, key: &str) -> Stream {
@@ -217,6 +220,15 @@ impl Http2 {
             send.send_data(body, true)?;
         }
         response.await
+    }
+
+    /// Sends the head, and leaves the body to the caller.
+    pub async fn begin(
+        &self,
+        mut request: Request<()>,
+    ) -> (h2::client::ResponseFuture, h2::SendStream<Bytes>) {
+        *request.uri_mut() = format!("http://localhost{}", request.uri()).parse().unwrap();
+        self.sender.clone().ready().await.unwrap().send_request(request, false).unwrap()
     }
 
     /// A stream that nobody reads, so its window is never widened.

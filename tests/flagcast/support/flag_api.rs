@@ -18,7 +18,7 @@ pub const DOCUMENT: &str = "/api/v1/environment-document/";
 pub const EVALUATE: &str = "/ofrep/v1/evaluate/flags";
 
 pub struct FlagApi {
-    port: u16,
+    pub port: u16,
     state: Arc<Mutex<State>>,
 }
 

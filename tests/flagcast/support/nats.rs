@@ -1,20 +1,24 @@
 //! A real nats-server, or a cluster of them, and a look into JetStream's own state.
 
-use std::fs;
+use std::{fs, path::PathBuf, process::Command};
 
 use bytes::Bytes;
+use futures_util::StreamExt;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 use tokio::sync::OnceCell;
 
 use super::{
     eventually,
+    link::Link,
     process::{Process, free_port, tool},
     seconds,
 };
 
 pub struct Nats {
     pub servers: Vec<Server>,
+    /// Each with the server that opens it, and the one that it leads to.
+    routes: Vec<([usize; 2], Link)>,
     client: OnceCell<async_nats::Client>,
 }
 
@@ -44,8 +48,21 @@ impl Server {
     }
 
     pub async fn start(&mut self) {
-        let process =
-            Process::spawn(tool("nats-server").arg("-c").arg(self.dir.path().join("nats.conf")));
+        self.start_with(tool("nats-server")).await;
+    }
+
+    /// Returns a folder on that disk, which only the server has mounted.
+    pub async fn start_on_small_disk(&mut self) -> PathBuf {
+        let mount = r#"mkdir store && mount -t tmpfs -o size=4m tmpfs store && exec "$@""#;
+        let mut command = tool("unshare");
+        command.args(["--map-root-user", "--mount", "sh", "-c", mount, "sh"]);
+        command.arg(tool("nats-server").get_program()).current_dir(self.dir.path());
+        self.start_with(command).await;
+        format!("/proc/{}/cwd/store", self.process().id()).into()
+    }
+
+    async fn start_with(&mut self, mut command: Command) {
+        let process = Process::spawn(command.arg("-c").arg(self.dir.path().join("nats.conf")));
         process.logs("Server is ready").await;
         self.process = Some(process);
     }
@@ -54,14 +71,32 @@ impl Server {
         self.process = None;
     }
 
-    pub fn store(&self) -> std::path::PathBuf {
+    pub fn store(&self) -> PathBuf {
         self.dir.path().join("store")
+    }
+
+    pub fn back_up(&self) {
+        let backup = self.store().with_extension("backup");
+        assert!(tool("cp").arg("-r").args([self.store(), backup]).status().unwrap().success());
+    }
+
+    /// Kills the server, and puts the last backup in the place of one folder of its store.
+    pub fn restore(&mut self, folder: &str) {
+        self.kill();
+        let backup = self.store().with_extension("backup");
+        fs::remove_dir_all(self.store().join(folder)).unwrap();
+        fs::rename(backup.join(folder), self.store().join(folder)).unwrap();
+        fs::remove_dir_all(backup).unwrap();
     }
 }
 
 impl Nats {
     pub fn stopped(config: &str) -> Self {
-        Self { servers: vec![Server::new("n0", config)], client: OnceCell::new() }
+        Self {
+            servers: vec![Server::new("n0", config)],
+            routes: Vec::new(),
+            client: OnceCell::new(),
+        }
     }
 
     pub async fn start() -> Self {
@@ -77,15 +112,56 @@ impl Nats {
     /// Its servers are named `n0` to `n2`.
     pub async fn cluster() -> Self {
         let ports = [free_port(), free_port(), free_port()];
-        let routes = ports.map(|port| format!("\"nats://127.0.0.1:{port}\"")).join(",");
+        Self::with_routes(ports, |_| ports.into(), "", Vec::new()).await
+    }
+
+    /// A cluster whose servers reach each other only over links, for [`Nats::isolate`].
+    pub async fn partitionable_cluster(cluster_config: &str) -> Self {
+        let (ports, mut routes) = ([free_port(), free_port(), free_port()], Vec::new());
+        for (from, to) in [(0, 1), (0, 2), (1, 0), (1, 2), (2, 0), (2, 1)] {
+            routes.push(([from, to], Link::to(ports[to]).await));
+        }
+        let targets: Vec<_> = routes.iter().map(|([from, _], link)| (*from, link.port)).collect();
+        let of =
+            |server| targets.iter().filter(|(from, _)| *from == server).map(|it| it.1).collect();
+        // Servers tell each other of their addresses, and must find no way round the links.
+        let config = format!("advertise: \"127.0.0.1:{}\", {cluster_config}", free_port());
+        Self::with_routes(ports, of, &config, routes).await
+    }
+
+    async fn with_routes(
+        ports: [u16; 3],
+        targets_of: impl Fn(usize) -> Vec<u16>,
+        config: &str,
+        routes: Vec<([usize; 2], Link)>,
+    ) -> Self {
         let mut servers = Vec::new();
         for (index, port) in ports.iter().enumerate() {
-            let cluster =
-                format!("cluster {{ name: test, listen: 127.0.0.1:{port}, routes: [{routes}] }}");
+            let urls =
+                targets_of(index).into_iter().map(|port| format!("\"nats://127.0.0.1:{port}\""));
+            let urls = urls.collect::<Vec<_>>().join(",");
+            let cluster = format!(
+                "cluster {{ name: test, listen: 127.0.0.1:{port}, routes: [{urls}]\n{config} }}"
+            );
             servers.push(Server::new(&format!("n{index}"), &cluster));
             servers[index].start().await;
         }
-        Self { servers, client: OnceCell::new() }
+        Self { servers, routes, client: OnceCell::new() }
+    }
+
+    /// Cuts a server off from its peers. Its clients still reach it.
+    pub fn isolate(&self, server: usize) {
+        self.routes_of(server).for_each(Link::swallow);
+    }
+
+    pub fn rejoin(&self, server: usize) {
+        self.routes_of(server).for_each(Link::heal);
+        self.routes_of(server).for_each(Link::close_connections);
+    }
+
+    fn routes_of(&self, server: usize) -> impl Iterator<Item = &Link> {
+        assert!(!self.routes.is_empty(), "this cluster has no links");
+        self.routes.iter().filter(move |(ends, _)| ends.contains(&server)).map(|(_, link)| link)
     }
 
     pub fn url(&self) -> String {
@@ -121,6 +197,33 @@ impl Nats {
 
     pub async fn stream(&self) -> Value {
         self.api("STREAM.INFO.flagcast", Value::Null).await
+    }
+
+    /// The stream's messages, less the nodes' trial writes.
+    pub async fn changes_kept(&self) -> u64 {
+        let info = self.api("STREAM.INFO.flagcast", json!({ "subjects_filter": ">" })).await;
+        let subjects = info["state"]["subjects"].as_object().into_iter().flatten();
+        let changes = subjects.filter(|(subject, _)| !subject.ends_with("=trial"));
+        changes.map(|(_, count)| count.as_u64().unwrap()).sum()
+    }
+
+    pub async fn until_replicas_are_current(&self) {
+        eventually("every replica is current", async || {
+            let replicas = self.stream().await["cluster"]["replicas"].clone();
+            replicas.as_array().is_some_and(|all| all.iter().all(|it| it["current"] == true))
+        })
+        .await;
+    }
+
+    /// Whether `<stream>.<consumer>` has a message for whoever asks now. It is handed back.
+    pub async fn has_message_ready(&self, consumer: &str) -> bool {
+        let (client, next) = (self.client().await, format!("$JS.API.CONSUMER.MSG.NEXT.{consumer}"));
+        let inbox = client.new_inbox();
+        let mut messages = client.subscribe(inbox.clone()).await.unwrap();
+        client.publish_with_reply(next, inbox, r#"{"expires": 500000000}"#.into()).await.unwrap();
+        let Some(reply) = messages.next().await.unwrap().reply else { return false };
+        client.publish(reply, "-NAK".into()).await.unwrap();
+        true
     }
 
     pub async fn until_inbox(&self) {

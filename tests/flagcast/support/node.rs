@@ -60,6 +60,10 @@ impl Setup {
         std::fs::rename(link, name).unwrap();
     }
 
+    pub fn config_path(&self) -> std::path::PathBuf {
+        self.dir.path().join("flagcast.toml")
+    }
+
     /// A program that prepares something and then becomes the node.
     pub fn under(mut self, launcher: &[&str]) -> Self {
         self.launcher = launcher.iter().map(|word| word.to_string()).collect();
@@ -67,7 +71,9 @@ impl Setup {
     }
 
     pub fn spawn(&self) -> Process {
-        let mut words = self.launcher.iter().map(String::as_str).chain([BINARY, "serve"]);
+        // To see a test fail on an earlier build.
+        let binary = std::env::var("FLAGCAST_BINARY").unwrap_or_else(|_| BINARY.into());
+        let mut words = self.launcher.iter().map(String::as_str).chain([binary.as_str(), "serve"]);
         let mut command = Command::new(words.next().unwrap());
         command.args(words).current_dir(self.dir.path()).env_clear().env("PATH", "/usr/bin:/bin");
         Process::spawn(command.envs(self.variables.iter().cloned()))
@@ -179,7 +185,10 @@ impl Install {
         if backend == Backend::Embedded {
             return Self { node: adjust(Node::embedded()).start().await, other: None, nats: None };
         }
-        let nats = Nats::start().await;
+        Self::on(Nats::start().await, backend, adjust).await
+    }
+
+    pub async fn on(nats: Nats, backend: Backend, adjust: impl FnOnce(Setup) -> Setup) -> Self {
         let setup = || Node::on(&nats.url(), backend);
         let (node, other) = tokio::join!(adjust(setup()).start(), setup().start());
         Self { node, other: Some(other), nats: Some(nats) }

@@ -47,7 +47,11 @@ impl Socket {
     }
 
     pub async fn send(&mut self, message: impl ToString) {
-        self.stream.send(Message::text(message.to_string())).await.unwrap();
+        self.try_send(message).await.unwrap();
+    }
+
+    pub async fn try_send(&mut self, message: impl ToString) -> Result<(), Error> {
+        self.stream.send(Message::text(message.to_string())).await
     }
 
     /// Waits as long as it takes. An error is the close code, or 1006 if there was none.

@@ -1,0 +1,114 @@
+//! The clients of a chaos run, of every kind.
+//!
+//! Half of them leave only when their stream ends or its heartbeats stop, so a stream that is open
+//! and silent is never healed by luck. The others also leave at random.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use fastrand::Rng;
+use futures_util::StreamExt;
+use serde_json::{Value, json};
+use tokio::time::{sleep, timeout};
+
+use super::{ENVIRONMENTS, Run};
+use crate::{
+    heavy::history::{Content, Heard},
+    support::{
+        Item, Socket, Stream, Transport,
+        client::{Client, stream_path},
+        seconds,
+    },
+};
+
+const THREE_HEARTBEATS: Duration = Duration::from_secs(3);
+
+struct Connection<'a> {
+    run: &'a Run,
+    node: &'a Client,
+    client: usize,
+    number: u32,
+    leaves_at: Option<Instant>,
+}
+
+pub async fn listen(run: Arc<Run>, client: usize, mut rng: Rng) {
+    let key = client % ENVIRONMENTS;
+    let path = match client / (2 * ENVIRONMENTS) % 6 {
+        1 => Some(format!("/api/v1/flags/events?api_key={key}")),
+        2 => Some(format!("/v1/stream/{key}?api_key={key}")),
+        3 => Some(format!("/ofrep/v1/environments/{key}/events")),
+        4 => None,
+        _ => Some(stream_path(&key.to_string())),
+    };
+    let mut last_id = String::new();
+    for number in 0.. {
+        sleep(Duration::from_millis(rng.u64(..300))).await;
+        let stay = client.is_multiple_of(2).then(|| Duration::from_millis(rng.u64(..20_000)));
+        let (node, leaves_at) =
+            (&run.nodes[rng.usize(..3)], stay.map(|stay| Instant::now() + stay));
+        let connection = Connection { run: &run, node, client, number, leaves_at };
+        let transport = [Transport::Http10, Transport::Http11, Transport::Http2][rng.usize(..3)];
+        match &path {
+            Some(path) => connection.read_events(path, transport, &mut last_id).await,
+            None => connection.read_values(key).await,
+        };
+    }
+}
+
+impl Connection<'_> {
+    fn stays(&self) -> bool {
+        self.leaves_at.is_none_or(|at| Instant::now() < at)
+    }
+
+    fn record(&self, content: Content, at: Instant) {
+        let heard = Heard { connection: self.number, content, at: at - self.run.started };
+        self.run.history.lock().clients[self.client].heard.push(heard);
+    }
+
+    async fn read_events(
+        &self,
+        path: &str,
+        transport: Transport,
+        last_id: &mut String,
+    ) -> Option<()> {
+        let resume = [("Last-Event-ID", last_id.as_str())];
+        let opening = Stream::open(self.node, transport, path, &resume);
+        let mut stream = timeout(seconds(2), opening).await.ok()?.ok()?;
+        assert_eq!(stream.status, 200);
+        while self.stays() {
+            match timeout(THREE_HEARTBEATS, stream.listen()).await.ok()? {
+                Item::Event(event) if !event.id.is_empty() => {
+                    let data = event.json();
+                    let flag = data["flagKey"].as_str().or(data["flag_id"].as_str());
+                    let time = data["updated_at"].as_f64().or(data["lastModified"].as_f64());
+                    last_id.clone_from(&event.id);
+                    let (time, revision) =
+                        (time.map(|time| time as u64), flag.and_then(|flag| flag.parse().ok()));
+                    self.record(Content::Event { id: event.id, time, revision }, stream.heard_at);
+                }
+                Item::Retry(_) | Item::Comment(_) | Item::Event(_) => {}
+                Item::End | Item::Broken => return None,
+            }
+        }
+        None
+    }
+
+    async fn read_values(&self, key: usize) -> Option<()> {
+        let path = format!("/stream/flags?token={key}");
+        let mut socket =
+            timeout(seconds(2), Socket::try_open(self.node, &path)).await.ok()?.ok()?;
+        socket.try_send(json!({ "type": "subscribe" })).await.ok()?;
+        while self.stays() {
+            let message = timeout(THREE_HEARTBEATS, socket.stream.next()).await.ok()??.ok()?;
+            let message: Value = serde_json::from_slice(&message.into_data()).unwrap_or_default();
+            let revision =
+                message["configs"]["revision"].as_u64().or(message["changes"][0]["value"].as_u64());
+            revision
+                .into_iter()
+                .for_each(|revision| self.record(Content::Value(revision), Instant::now()));
+        }
+        None
+    }
+}

@@ -1,0 +1,109 @@
+//! What can go wrong in a chaos run.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use tokio::time::sleep;
+
+use super::Run;
+use crate::support::{Nats, Node, PATIENCE};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Fault {
+    KillServer,
+    /// Costs the cluster its quorum.
+    KillTwoServers,
+    FreezeServer,
+    IsolateServer,
+    RestoreServers,
+    FreezeNode,
+    KillNode,
+    StopNode,
+}
+
+impl Fault {
+    pub const ALL: [Self; 8] = [
+        Self::KillServer,
+        Self::KillTwoServers,
+        Self::FreezeServer,
+        Self::IsolateServer,
+        Self::RestoreServers,
+        Self::FreezeNode,
+        Self::KillNode,
+        Self::StopNode,
+    ];
+}
+
+pub struct Cluster {
+    pub nats: Nats,
+    pub nodes: Vec<Node>,
+}
+
+impl Cluster {
+    /// Returns when it is over.
+    pub async fn inject(&mut self, fault: Fault, run: &Run, rng: &mut Rng) {
+        let (victim, span) = (rng.usize(..3), Duration::from_millis(rng.u64(200..12_000)));
+        let (start, nats) = (run.started.elapsed(), &mut self.nats);
+        println!("{start:.1?}: {fault:?} {victim} for {span:.1?}");
+        match fault {
+            Fault::KillServer => restart(nats, &[victim], span).await,
+            Fault::KillTwoServers => restart(nats, &[victim, (victim + 1) % 3], span).await,
+            Fault::FreezeServer => {
+                nats.servers[victim].process().freeze().await;
+                sleep(span).await;
+                nats.servers[victim].process().signal(libc::SIGCONT);
+            }
+            Fault::IsolateServer => {
+                nats.isolate(victim);
+                sleep(span).await;
+                nats.rejoin(victim);
+            }
+            Fault::RestoreServers => self.restore(run, span / 2).await,
+            Fault::FreezeNode | Fault::KillNode | Fault::StopNode => {
+                self.strike_node(fault, victim, span / 2).await;
+                run.history.lock().node_faults.push((start, run.started.elapsed()));
+            }
+        }
+    }
+
+    /// The store takes changes for `span`, and then loses them.
+    async fn restore(&mut self, run: &Run, span: Duration) {
+        self.nats.servers.iter_mut().for_each(|server| server.kill());
+        for server in &mut self.nats.servers {
+            server.back_up();
+            server.start().await;
+        }
+        let backed_up_at = run.started.elapsed();
+        self.nodes[0].insist("other", 1).await;
+        sleep(span).await;
+        self.nats.servers.iter_mut().for_each(|server| server.kill());
+        for server in &mut self.nats.servers {
+            server.restore("jetstream");
+        }
+        // The last answers are on their way to the publishers.
+        sleep(Duration::from_millis(200)).await;
+        run.history.lock().undone.push((backed_up_at, run.started.elapsed()));
+        restart(&mut self.nats, &[0, 1, 2], Duration::ZERO).await;
+    }
+
+    async fn strike_node(&mut self, fault: Fault, victim: usize, span: Duration) {
+        let node = &mut self.nodes[victim];
+        if fault == Fault::FreezeNode {
+            node.process.freeze().await;
+            sleep(span).await;
+            return node.process.signal(libc::SIGCONT);
+        }
+        node.process.signal(if fault == Fault::KillNode { libc::SIGKILL } else { libc::SIGTERM });
+        node.process.exit_code(PATIENCE).await;
+        sleep(span / 2).await;
+        *node = node.setup.clone().launch().await;
+    }
+}
+
+async fn restart(nats: &mut Nats, victims: &[usize], span: Duration) {
+    victims.iter().for_each(|victim| nats.servers[*victim].kill());
+    sleep(span).await;
+    for victim in victims {
+        nats.servers[*victim].start().await;
+    }
+}
