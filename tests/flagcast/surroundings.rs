@@ -37,7 +37,7 @@ async fn check_it_delivers_and_exits(mut process: Process, node: &Client) {
             time += 1;
             tokio::time::timeout(PATIENCE, node.publish("name", time)).await.expect("it hangs");
         }
-        !node.get("/metrics").await.body.contains("flagcast_log_lines_dropped_total 0")
+        node.metric("log_lines_dropped_total").await > 0.0
     })
     .await;
     stream.reaches(time).await;
@@ -91,14 +91,14 @@ async fn every_signal_that_asks_for_a_stop_drains() {
     }
 }
 
-/// `timeout` signals its child, and then its own process group.
+/// `timeout` and init processes signal the child, and then its whole group.
 #[tokio::test]
 async fn a_signal_that_arrives_twice_does_not_cut_the_drain_short() {
-    let setup = Node::embedded().set("FLAGCAST_DRAIN", "1h").under(&["timeout", "1h"]);
-    let node = setup.start().await;
+    let node = Node::embedded().set("FLAGCAST_DRAIN", "1h").start().await;
     let mut stream = node.subscribe("prod").await;
     node.process.signal(libc::SIGTERM);
     node.process.logs("draining").await;
+    node.process.signal(libc::SIGTERM);
     for time in 1..=20 {
         node.publish("prod", time).await;
         stream.reaches(time).await;

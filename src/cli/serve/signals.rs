@@ -18,7 +18,7 @@ const STOPPING: [c_int; 4] = [SIGTERM, SIGINT, SIGQUIT, SIGXCPU];
 /// background job writes. By default each would kill or freeze the node.
 const IGNORED: [c_int; 7] = [SIGHUP, SIGUSR1, SIGUSR2, SIGALRM, SIGXFSZ, SIGTTIN, SIGTTOU];
 /// `timeout` and init processes signal the child and then its group, so it gets both.
-const DUPLICATE_WITHIN: Duration = Duration::from_millis(500);
+const DUPLICATE_WITHIN: Duration = Duration::from_secs(1);
 
 /// Call it first of all: a hook may signal a node that is still reading its settings.
 #[expect(unsafe_code, reason = "neither std nor tokio can ignore a signal")]

@@ -120,6 +120,13 @@ impl Client {
         self.send(Request::get(path).body(Bytes::new()).unwrap()).await
     }
 
+    /// `name` is a whole sample's name, labels included, less `flagcast_`.
+    pub async fn metric(&self, name: &str) -> f64 {
+        let (page, start) = (self.get("/metrics").await.body, format!("flagcast_{name} "));
+        let value = page.lines().find_map(|line| line.strip_prefix(&start));
+        value.unwrap_or_else(|| panic!("no metric {name}")).parse().unwrap()
+    }
+
     pub async fn try_publish(&self, key: &str, time: impl Display) -> Answer {
         self.send(change(key, format!(r#"{{"updated_at": {time}}}"#))).await
     }

@@ -136,13 +136,6 @@ impl Node {
             .await;
     }
 
-    /// `name` is a whole sample's name, labels included, less `flagcast_`.
-    pub async fn metric(&self, name: &str) -> f64 {
-        let (page, start) = (self.get("/metrics").await.body, format!("flagcast_{name} "));
-        let value = page.lines().find_map(|line| line.strip_prefix(&start));
-        value.unwrap_or_else(|| panic!("no metric {name}")).parse().unwrap()
-    }
-
     pub async fn until_metric(&self, name: &str, value: usize) {
         eventually(&format!("{name} is {value}"), async || self.metric(name).await == value as f64)
             .await;
