@@ -2,12 +2,13 @@
 
 use std::{
     collections::{BTreeMap, HashMap, HashSet},
+    hash::Hash,
     num::NonZeroU64,
 };
 
 use ring::digest::{SHA256, digest};
 
-use crate::{change::EnvironmentKey, text};
+use crate::{change::EnvironmentKey, support::text};
 
 /// Without a config file it is empty: every environment is open, and no key is known.
 #[derive(Default)]
@@ -31,6 +32,15 @@ pub struct ClientKey([u8; 32]);
 /// What a stream remembers of the key that opened it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct KeyId(NonZeroU64);
+
+/// Someone who may read an environment.
+pub struct Caller {
+    pub environment: EnvironmentKey,
+    /// `None` on an open route.
+    pub key: Option<KeyId>,
+    /// The start of the key, for the tail.
+    pub hint: String,
+}
 
 impl ClientKey {
     pub fn new(key: &[u8]) -> Self {
@@ -102,7 +112,7 @@ impl Access {
     }
 
     /// Whether `new` opens an environment that is private here, or lacks one of these client keys.
-    pub fn is_cut_in(&self, new: &Self) -> bool {
+    pub fn loses_in(&self, new: &Self) -> bool {
         self.environments().any(|key| !self.admits(key, None) && new.admits(key, None))
             || self.keys.iter().any(|(id, (_, owner))| !new.admits(owner, Some(*id)))
     }

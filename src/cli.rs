@@ -1,19 +1,18 @@
 //! The command line, one file per command.
 
 mod check;
+mod output;
 mod publish;
 mod remote;
 mod serve;
 mod watch;
 
-use std::{
-    io::{self, Write},
-    process::ExitCode,
-};
+use std::process::ExitCode;
 
 use clap::CommandFactory;
+use output::{Failure, say};
 
-use crate::settings::ServeFlags;
+use crate::config::ServeFlags;
 
 #[derive(clap::Parser)]
 #[command(version, about, max_term_width = 100)]
@@ -34,13 +33,6 @@ enum Command {
     Check(check::Flags),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
-}
-
-/// Why a command failed. The text says what to do next.
-enum Failure {
-    /// Nothing was tried.
-    Usage(String),
-    Fault(String),
 }
 
 impl Cli {
@@ -70,14 +62,4 @@ impl Cli {
 fn block_on(command: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     runtime.map_err(|error| Failure::Fault(format!("cannot start: {error}")))?.block_on(command)
-}
-
-/// Prints a line, and returns whether anyone still reads. `println!` would panic in a closed pipe.
-fn say(line: impl std::fmt::Display) -> bool {
-    writeln!(io::stdout(), "{line}").is_ok()
-}
-
-/// A server's words, safe to show on a terminal.
-fn printable(text: &str) -> String {
-    text.chars().map(|character| if character.is_control() { ' ' } else { character }).collect()
 }

@@ -1,124 +1,16 @@
-//! flagcast as a client of other servers, other flagcasts among them.
+//! Outbound HTTP. Webhooks, relays, evaluators and the commands all reach other servers through
+//! this module.
 
+mod error;
 mod events;
 mod follower;
+mod http_client;
 mod trust;
 mod url;
 
-use std::{error::Error, time::Duration};
-
-use bytes::Bytes;
+pub use error::ClientError;
 pub use events::{Event, EventStream, Item};
-pub use follower::{Follower, Happening};
-use http::{HeaderValue, Request, Response, StatusCode, header};
-use http_body_util::{BodyExt, Full, Limited};
-use hyper::body::Incoming;
-use hyper_rustls::{FixedServerNameResolver, HttpsConnector, HttpsConnectorBuilder};
-use hyper_util::{
-    client::legacy::{self, connect::HttpConnector},
-    rt::{TokioExecutor, TokioTimer},
-};
-pub use trust::{Trust, add_authorities, system_authorities};
+pub use follower::{Follower, FollowerEvent};
+pub use http_client::{Client, is_event_stream, is_final, read_whole};
+pub use trust::{Trust, add_cas, system_cas};
 pub use url::Url;
-
-const USER_AGENT: &str = concat!("flagcast/", env!("CARGO_PKG_VERSION"));
-
-/// It names no URL, which may hold a secret.
-#[derive(Debug, thiserror::Error)]
-pub enum ClientError {
-    #[error("no answer within {0:?}")]
-    TimedOut(Duration),
-    #[error("{0}")]
-    Failed(String),
-}
-
-impl ClientError {
-    /// The outer layers say only "client error (Connect)".
-    fn caused_by(error: &(dyn Error + 'static)) -> Self {
-        let innermost = std::iter::successors(Some(error), |error| (*error).source()).last();
-        Self::Failed(innermost.unwrap_or(error).to_string())
-    }
-}
-
-/// Keeps connections for reuse, and follows no redirect.
-#[derive(Clone)]
-pub struct Client(legacy::Client<HttpsConnector<HttpConnector>, Full<Bytes>>);
-
-impl Client {
-    pub fn new(trust: &Trust) -> Self {
-        Self::speaking(trust, false)
-    }
-
-    pub fn http2_only(trust: &Trust) -> Self {
-        Self::speaking(trust, true)
-    }
-
-    fn speaking(trust: &Trust, http2: bool) -> Self {
-        let mut tcp = HttpConnector::new();
-        tcp.enforce_http(false);
-        tcp.set_nodelay(true);
-        let mut tls =
-            HttpsConnectorBuilder::new().with_tls_config(trust.config.clone()).https_or_http();
-        if let Some(name) = &trust.server_name {
-            tls = tls.with_server_name_resolver(FixedServerNameResolver::new(name.clone()));
-        }
-        let connector = if http2 {
-            tls.enable_http2().wrap_connector(tcp)
-        } else {
-            tls.enable_http1().wrap_connector(tcp)
-        };
-        let mut builder = legacy::Client::builder(TokioExecutor::new());
-        builder
-            .http2_only(http2)
-            .pool_timer(TokioTimer::new())
-            .pool_idle_timeout(Duration::from_secs(4));
-        Self(builder.build(connector))
-    }
-
-    /// Returns with the response's head.
-    pub async fn open(
-        &self,
-        mut request: Request<Bytes>,
-        patience: Duration,
-    ) -> Result<Response<Incoming>, ClientError> {
-        request.headers_mut().insert(header::USER_AGENT, HeaderValue::from_static(USER_AGENT));
-        let response = tokio::time::timeout(patience, self.0.request(request.map(Full::new))).await;
-        response
-            .map_err(|_| ClientError::TimedOut(patience))?
-            .map_err(|error| ClientError::caused_by(&error))
-    }
-
-    /// Returns with the whole response, whose body may have `most_bytes`.
-    pub async fn fetch(
-        &self,
-        request: Request<Bytes>,
-        most_bytes: usize,
-        patience: Duration,
-    ) -> Result<Response<Bytes>, ClientError> {
-        let whole = async { read_whole(self.open(request, patience).await?, most_bytes).await };
-        tokio::time::timeout(patience, whole).await.map_err(|_| ClientError::TimedOut(patience))?
-    }
-}
-
-pub async fn read_whole(
-    response: Response<Incoming>,
-    most_bytes: usize,
-) -> Result<Response<Bytes>, ClientError> {
-    let (head, body) = response.into_parts();
-    let body = Limited::new(body, most_bytes)
-        .collect()
-        .await
-        .map_err(|error| ClientError::caused_by(&*error))?;
-    Ok(Response::from_parts(head, body.to_bytes()))
-}
-
-/// Whether asking again would get the same refusal.
-pub fn is_final(status: StatusCode) -> bool {
-    !status.is_server_error()
-        && ![StatusCode::REQUEST_TIMEOUT, StatusCode::TOO_MANY_REQUESTS].contains(&status)
-}
-
-pub fn is_event_stream(headers: &http::HeaderMap) -> bool {
-    let kind = headers.get(header::CONTENT_TYPE).and_then(|kind| kind.to_str().ok());
-    kind.is_some_and(|kind| kind.to_ascii_lowercase().starts_with("text/event-stream"))
-}

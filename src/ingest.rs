@@ -1,43 +1,17 @@
 //! Turns a request's body, a notification or an upstream event into a stored change.
 
+mod append;
 mod body;
 mod inbox;
 mod postgres;
 mod relay;
+mod services;
 
-use std::{
-    sync::{Arc, LazyLock},
-    time::Duration,
-};
-
-pub use body::BodyError;
-pub use inbox::take_in;
-use parking_lot::Mutex;
+pub use append::{IngestError, queue_change};
+pub use inbox::read_inbox;
 pub use postgres::{Database, Postgres};
 pub use relay::Relay;
-
-use crate::{
-    access::Access,
-    budget::Budget,
-    change::{Change, EnvironmentKey, Stored, Time},
-    hub::Hub,
-    settings::Reloading,
-    store::{Origin, Store, StoreError},
-    telemetry::METRICS,
-};
-
-/// Flagsmith's task processor waits 2 s for an answer, network included.
-const STORE_DEADLINE: Duration = Duration::from_millis(1500);
-const SUSPICIOUSLY_AHEAD: Duration = Duration::from_mins(2);
-const RETRY_EVERY: Duration = Duration::from_millis(500);
-
-#[derive(Debug, thiserror::Error)]
-pub enum IngestError {
-    #[error(transparent)]
-    Body(#[from] BodyError),
-    #[error(transparent)]
-    Store(#[from] StoreError),
-}
+pub use services::SourceServices;
 
 /// A `[[sources]]` table of the config file.
 #[derive(Clone, PartialEq)]
@@ -46,77 +20,11 @@ pub enum Source {
     Relay(Box<Relay>),
 }
 
-/// What a source needs of the node that it runs on.
-#[derive(Clone)]
-pub struct Node {
-    pub store: Arc<Store>,
-    pub hub: Hub,
-    pub access: Reloading<Arc<Access>>,
-}
-
 impl Source {
-    pub async fn run(self, node: Node) {
+    pub async fn run(self, node: SourceServices) {
         match self {
             Self::Postgres(postgres) => postgres.run(&node).await,
             Self::Relay(relay) => relay.run(&node.store).await,
-        }
-    }
-}
-
-/// Succeeds only once the store has the change.
-pub async fn queue_change(
-    store: &Store,
-    key: &EnvironmentKey,
-    body: &[u8],
-) -> Result<Stored, IngestError> {
-    Ok(append(store, key, &body::parse(body, Time::now())?, Origin::Here).await?)
-}
-
-async fn append(
-    store: &Store,
-    key: &EnvironmentKey,
-    change: &Change,
-    origin: Origin,
-) -> Result<Stored, StoreError> {
-    let latest =
-        tokio::time::timeout(STORE_DEADLINE, store.append(key, change, origin))
-            .await
-            .map_err(|_| StoreError::new("the store did not confirm the change within 1.5 s"))??;
-    if latest.change == *change {
-        METRICS.changes_accepted.inc();
-        warn_if_ahead(&latest);
-    }
-    Ok(latest)
-}
-
-fn warn_if_ahead(stored: &Stored) {
-    static WARNINGS: LazyLock<Mutex<Budget>> = LazyLock::new(|| Mutex::new(Budget::new(1, 10)));
-    let ahead = stored.change.updated_at.since(stored.change.accepted_at);
-    if ahead < SUSPICIOUSLY_AHEAD {
-        return;
-    }
-    METRICS.changes_ahead.inc();
-    if WARNINGS.lock().take(1) == 1 {
-        tracing::warn!(
-            id = %stored.id(),
-            minutes = (ahead.as_secs() + 30) / 60,
-            "a change's updated_at is ahead of this node's clock; a time without an offset is \
-             read as UTC, so add the offset, or check both clocks"
-        );
-    }
-}
-
-/// For a change that nobody will send again. It outlasts any outage of the store.
-async fn insist(store: &Store, key: &EnvironmentKey, change: &Change, origin: Origin) {
-    while append(store, key, change, origin).await.is_err() {
-        // The store may have taken it, and only the answer been lost.
-        loop {
-            tokio::time::sleep(RETRY_EVERY).await;
-            match store.latest(key).await {
-                Ok(Some(latest)) if latest.change == *change => return,
-                Ok(_) => break,
-                Err(_) => {}
-            }
         }
     }
 }

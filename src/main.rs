@@ -2,24 +2,20 @@
 //! `docs/architecture.md` is the map of this code.
 
 mod access;
-mod budget;
+mod api;
 mod change;
 mod cli;
 mod client;
-mod dialect;
-mod http;
+mod config;
+mod flag_system;
 mod hub;
 mod ingest;
-mod mailbox;
-mod memory;
-mod settings;
-mod stop;
 mod store;
-mod sync;
+mod support;
 mod tail;
-mod tasks;
 mod telemetry;
-mod text;
+mod transport;
+mod values;
 mod webhook;
 
 use std::process::ExitCode;

@@ -1,85 +1,45 @@
 //! Keeps changes and hands them out.
 //!
-//! The hub sees every store through the same three things: [`News`] as it happens,
+//! The hub sees every store through the same three things: [`StoreEvent`] as it happens,
 //! [`Store::latest`] to catch up, and [`Store::record`] to say what was written to whom.
 
+mod ack_guard;
 mod append;
 mod backlog;
 mod bus;
 mod embedded;
+mod error;
+mod events;
 mod health;
-mod hold;
 mod jetstream;
 mod record;
 
 use std::{path::PathBuf, time::Duration};
 
+pub use ack_guard::AckGuard;
 pub use append::Origin;
-pub use backlog::{Claimed, Letter, Parcel};
+pub use backlog::{Claimed, InboxMessage, QueuedChange};
 pub use bus::Bus;
 use embedded::Embedded;
-pub use health::{Condition, Health};
-pub use hold::Hold;
+pub use error::StoreError;
+pub use events::{ClientId, DeliveryEvent, StoreEvent};
+pub use health::Condition;
+use health::Health;
 use jetstream::JetStream;
 pub use jetstream::{Delivery, JetStreamConfig, Login};
 use tokio::sync::{mpsc, watch};
 
 use crate::{
-    change::{Change, EnvironmentKey, Epoch, Position, Stored},
-    tasks::Tasks,
+    change::{Change, EnvironmentKey, Epoch, Stored},
+    support::tasks::Tasks,
 };
 
-/// How many changes of each environment a store keeps.
-const KEPT_PER_ENVIRONMENT: u64 = 64;
-const NEWS_CAPACITY: usize = 1024;
+const MAX_WAITING_EVENTS: usize = 1024;
 
 pub enum Config {
     /// The folder of the store's file.
     Embedded(PathBuf),
     JetStream(JetStreamConfig),
-}
-
-/// What went wrong, and what to do about it. It holds no secret.
-#[derive(Clone, Debug, PartialEq, thiserror::Error)]
-#[error("{0}")]
-pub struct StoreError(String);
-
-impl StoreError {
-    pub fn new(cause: impl ToString) -> Self {
-        Self(cause.to_string())
-    }
-}
-
-/// A store's side of the promise: every change comes as `Change`, or is followed by `Resync`.
-pub enum News {
-    /// Changes may have been missed, so look every environment up. It is also the first news.
-    Resync(Epoch),
-    /// It may come twice, and a later change may come before it.
-    Change { key: EnvironmentKey, stored: Stored, hold: Option<Hold> },
-}
-
-/// Names one stream for as long as the node runs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ClientId(pub u64);
-
-/// A line in a client's delivery record.
-#[derive(Debug, PartialEq)]
-pub enum Entry {
-    /// The client's first event, which needs no acknowledgement, stands at `after`.
-    Opened {
-        client: ClientId,
-        key: EnvironmentKey,
-        after: Position,
-    },
-    /// The operating system took all bytes of an event that covers everything up to `through`.
-    /// Nothing else leads to an acknowledgement on a client's consumer.
-    Written {
-        client: ClientId,
-        through: Position,
-    },
-    Closed {
-        client: ClientId,
-    },
 }
 
 pub struct Store {
@@ -97,15 +57,15 @@ impl Store {
     pub fn open(
         config: Config,
         tasks: &mut Tasks,
-    ) -> Result<(Self, mpsc::Receiver<News>), StoreError> {
-        let (news, received) = mpsc::channel(NEWS_CAPACITY);
+    ) -> Result<(Self, mpsc::Receiver<StoreEvent>), StoreError> {
+        let (events, received) = mpsc::channel(MAX_WAITING_EVENTS);
         let (reporter, health) = health::channel();
         let backend = match config {
             Config::Embedded(dir) => {
-                Backend::Embedded(Embedded::open(&dir, news, reporter, tasks)?)
+                Backend::Embedded(Embedded::open(&dir, events, reporter, tasks)?)
             }
             Config::JetStream(config) => {
-                Backend::JetStream(JetStream::start(config, news, reporter, tasks))
+                Backend::JetStream(JetStream::start(config, events, reporter, tasks))
             }
         };
         Ok((Self { backend, health }, received))
@@ -150,11 +110,11 @@ impl Store {
 
     /// Every change since a node first asked for `name`, each for one node to deal with. A change
     /// comes again, here or elsewhere, unless it is settled.
-    pub fn backlog(&self, name: &str) -> mpsc::Receiver<Claimed<Parcel>> {
-        let (parcels, received) = mpsc::channel(backlog::MOST_HELD);
+    pub fn backlog(&self, name: &str) -> mpsc::Receiver<Claimed<QueuedChange>> {
+        let (changes, received) = mpsc::channel(backlog::MAX_HELD);
         match &self.backend {
-            Backend::Embedded(store) => store.backlog(name, parcels),
-            Backend::JetStream(store) => store.backlog(name, parcels),
+            Backend::Embedded(store) => store.backlog(name, changes),
+            Backend::JetStream(store) => store.backlog(name, changes),
         }
         received
     }
@@ -167,10 +127,10 @@ impl Store {
     }
 
     /// What publishers send straight to NATS, in order, each for one node to take in.
-    pub fn inbox(&self) -> mpsc::Receiver<Claimed<Letter>> {
-        let (letters, received) = mpsc::channel(1);
+    pub fn inbox(&self) -> mpsc::Receiver<Claimed<InboxMessage>> {
+        let (messages, received) = mpsc::channel(1);
         if let Backend::JetStream(store) = &self.backend {
-            store.inbox(letters);
+            store.inbox(messages);
         }
         received
     }
@@ -187,7 +147,7 @@ impl Store {
         matches!(&self.backend, Backend::JetStream(store) if store.keeps_records())
     }
 
-    pub fn record(&self, entries: Vec<Entry>) {
+    pub fn record(&self, entries: Vec<DeliveryEvent>) {
         if let Backend::JetStream(store) = &self.backend {
             store.record(entries);
         }

@@ -5,4 +5,4 @@ mod logs;
 mod metrics;
 
 pub use logs::{LogFilter, LogFormat, start_logging};
-pub use metrics::{METRICS, Raised, WebhookMetrics};
+pub use metrics::{GaugeGuard, METRICS, WebhookMetrics};

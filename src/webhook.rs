@@ -2,21 +2,20 @@
 //!
 //! Each webhook has a backlog of its own in the store, so a dead endpoint delays only itself.
 
-use std::{collections::BTreeSet, fmt::Write, time::Duration};
+use std::{collections::BTreeSet, time::Duration};
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use http::{HeaderValue, Method, Request, header};
-use ring::hmac;
-use serde_json::json;
 use tokio::sync::mpsc;
 use tracing::{info, warn};
 
 use crate::{
-    change::{EnvironmentKey, Stored, Time},
+    change::{EnvironmentKey, Stored},
     client::{self, Client, Trust, Url},
-    stop::StopSignal,
-    store::{Claimed, Parcel},
+    flag_system::featuresignals,
+    store::{Claimed, QueuedChange},
+    support::stop::StopSignal,
     telemetry::{METRICS, WebhookMetrics},
 };
 
@@ -24,7 +23,7 @@ const TRIES: u32 = 3;
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 /// With the rest of a shutdown, it fits in the 10 s that the chart allows after the drain.
 const STOP_GRACE: Duration = Duration::from_secs(5);
-const MOST_IN_FLIGHT: usize = 16;
+const MAX_IN_FLIGHT: usize = 16;
 /// An answer is read only so that its connection can be used again.
 const MAX_ANSWER_BYTES: usize = 64 << 10;
 
@@ -44,32 +43,33 @@ pub struct Webhook {
 
 impl Webhook {
     /// After a stop, requests that are under way may finish. All else goes back to the store.
-    pub async fn run(self, backlog: mpsc::Receiver<Claimed<Parcel>>, stop: StopSignal) {
+    pub async fn run(self, backlog: mpsc::Receiver<Claimed<QueuedChange>>, stop: StopSignal) {
         stop.with_grace(STOP_GRACE, self.deliver_all(backlog, &stop)).await;
     }
 
-    async fn deliver_all(&self, backlog: mpsc::Receiver<Claimed<Parcel>>, stop: &StopSignal) {
+    async fn deliver_all(&self, backlog: mpsc::Receiver<Claimed<QueuedChange>>, stop: &StopSignal) {
         let (client, metrics) = (Client::new(&self.trust), METRICS.webhook(&self.name));
         // Apart from the deliveries, so that it is dropped on time though all of those are busy.
-        let (next, mut parcels) = mpsc::channel(1);
+        let (next, mut changes) = mpsc::channel(1);
         let feeding = stop.unless_requested(async {
             let (mut backlog, next) = (backlog, next);
-            while let (Ok(room), Some(parcel)) = (next.reserve().await, backlog.recv().await) {
+            while let (Ok(room), Some(change)) = (next.reserve().await, backlog.recv().await) {
                 metrics.waiting.set(backlog.len() as i64);
-                room.send(parcel);
+                room.send(change);
             }
         });
-        let parcels = stream::poll_fn(|cx| parcels.poll_recv(cx)).take_until(stop.requested());
-        let deliveries = parcels.map(async |Claimed { work: Parcel { key, stored }, claim }| {
-            let outcome = match self.wants(&key, &stored) {
-                true => Some(self.deliver(&client, &key, &stored, &metrics, stop).await?),
-                false => None,
-            };
-            claim.settle();
-            Some((stored.id(), outcome?))
-        });
+        let changes = stream::poll_fn(|cx| changes.poll_recv(cx)).take_until(stop.requested());
+        let deliveries =
+            changes.map(async |Claimed { work: QueuedChange { key, stored }, claim }| {
+                let outcome = match self.wants(&key, &stored) {
+                    true => Some(self.deliver(&client, &key, &stored, &metrics, stop).await?),
+                    false => None,
+                };
+                claim.settle();
+                Some((stored.id(), outcome?))
+            });
         let mut failing = false;
-        let counting = deliveries.buffer_unordered(MOST_IN_FLIGHT).for_each(|delivery| {
+        let counting = deliveries.buffer_unordered(MAX_IN_FLIGHT).for_each(|delivery| {
             match delivery {
                 Some((_, Ok(()))) => {
                     metrics.delivered.inc();
@@ -132,25 +132,14 @@ impl Webhook {
     }
 
     fn request(&self, key: &EnvironmentKey, stored: &Stored) -> Request<Bytes> {
-        let details = &stored.change.details;
-        let id = stored.id().to_string();
-        let body = json!({
-            "id": id,
-            "type": format!("flag.{}", details.action()),
-            "env_id": key.as_str(),
-            "flag_id": details.flag_id_or_key(),
-            "action": details.action(),
-            "org_id": details.org_id.as_deref().unwrap_or_default(),
-            "sent_at": Time::now().iso().to_string(),
-        })
-        .to_string();
-        let signature = self.secret.as_ref().map(|secret| sign(secret, &body));
+        let (id, body) = (stored.id().to_string(), featuresignals::webhook_body(key, stored));
+        let signature = self.secret.as_ref().map(|secret| featuresignals::sign(secret, &body));
 
         let mut request = self.url.request(Method::POST, body);
         let headers = request.headers_mut();
         headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
         for (name, value) in
-            [("x-flagcast-delivery", Some(id)), ("x-featuresignals-signature", signature)]
+            [("x-flagcast-delivery", Some(id)), (featuresignals::SIGNATURE_HEADER, signature)]
         {
             if let Some(value) = value.and_then(|value| value.try_into().ok()) {
                 headers.insert(name, value);
@@ -158,12 +147,4 @@ impl Webhook {
         }
         request
     }
-}
-
-fn sign(secret: &str, body: &str) -> String {
-    let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()), body.as_bytes());
-    tag.as_ref().iter().fold("sha256=".to_owned(), |mut text, byte| {
-        write!(text, "{byte:02x}").ok();
-        text
-    })
 }

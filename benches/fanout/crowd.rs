@@ -8,8 +8,8 @@ use mio::{Events, Interest, Poll, Token};
 use crate::{peer::Peer, support::client::Client};
 
 /// Connections, or HTTP/2 streams, that may be waiting for their 200.
-const MOST_CONNECTING: usize = 256;
-const PATIENCE: Duration = Duration::from_secs(60);
+const MAX_CONNECTING: usize = 256;
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy)]
 pub enum Protocol {
@@ -30,7 +30,7 @@ pub struct Crowd {
 
 impl Crowd {
     /// Returns once every stream has its 200. `key` names each connection's environment.
-    pub fn gather(
+    pub fn connect(
         client: &Client,
         protocol: Protocol,
         connections: usize,
@@ -47,7 +47,7 @@ impl Crowd {
         };
         let (mut waiting, nothing) = (0, Finder::new("\0\0no event has this"));
         while crowd.peers.len() < connections || waiting > 0 {
-            while crowd.peers.len() < connections && waiting < MOST_CONNECTING {
+            while crowd.peers.len() < connections && waiting < MAX_CONNECTING {
                 let index = crowd.peers.len();
                 let mut peer = Peer::connect(client.port, tls.clone(), protocol, &key(index));
                 crowd
@@ -70,7 +70,7 @@ impl Crowd {
     /// Returns when the last stream got the event that ends with `mark`.
     pub fn until_all_have(&mut self, mark: &[u8]) -> Instant {
         let (mark, mut lacking, deadline) =
-            (Finder::new(mark), self.streams(), Instant::now() + PATIENCE);
+            (Finder::new(mark), self.streams(), Instant::now() + TIMEOUT);
         while lacking > 0 {
             assert!(Instant::now() < deadline, "{lacking} clients never got the event");
             lacking -= self.read(&mark).reached;
@@ -81,7 +81,7 @@ impl Crowd {
     }
 
     fn read(&mut self, mark: &Finder) -> Progress {
-        self.poll.poll(&mut self.events, Some(PATIENCE)).unwrap();
+        self.poll.poll(&mut self.events, Some(TIMEOUT)).unwrap();
         assert!(!self.events.is_empty(), "the server went silent");
         let mut progress = Progress::default();
         for event in &self.events {

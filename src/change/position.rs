@@ -1,6 +1,6 @@
 //! Where a change stands in the store.
 
-use super::ChangeId;
+use super::id::ChangeId;
 
 /// The store's time of creation, in milliseconds. Sequences of different epochs don't compare.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -10,13 +10,13 @@ use std::time::{Duration, Instant};
 use report::Report;
 
 use super::{
-    Failure,
+    output::Failure,
     remote::{Publisher, TlsFlags, TokenFlags},
 };
 use crate::{
     change::{Details, EnvironmentKey, Time},
     client::{Client, Url},
-    settings,
+    config,
 };
 
 #[derive(clap::Args)]
@@ -33,7 +33,7 @@ pub struct Flags {
     quick: bool,
 
     /// How long to wait for a heartbeat
-    #[arg(long, value_name = "DURATION", default_value = "75s", value_parser = settings::period)]
+    #[arg(long, value_name = "DURATION", default_value = "75s", value_parser = config::period)]
     patience: Duration,
 
     #[command(flatten)]
@@ -56,10 +56,10 @@ pub async fn run(flags: Flags) -> Result<(), Failure> {
     let mut report = Report::default();
 
     let opened = stream::open(&client, url, &key).await;
-    report.judge("stream", opened.as_ref().map(|_| "it opens at once").map_err(String::as_str));
+    report.add("stream", opened.as_ref().map(|_| "it opens at once").map_err(String::as_str));
     if let Ok(stream) = &opened {
         let route = url.environment(&key, "stream");
-        report.judge("CORS", browser::cors(&client, &route, &stream.headers).await);
+        report.add("CORS", browser::cors(&client, &route, &stream.headers).await);
         browser::http2(&Client::http2_only(&trust), &route, &mut report).await;
     }
 
@@ -69,7 +69,7 @@ pub async fn run(flags: Flags) -> Result<(), Failure> {
         true => format!("{cause}, with --publish-url"),
         false => cause.clone(),
     };
-    report.judge(
+    report.add(
         "publish",
         published.as_ref().map(|_| "the token is good, and the store took a change").map_err(hint),
     );
@@ -77,11 +77,11 @@ pub async fn run(flags: Flags) -> Result<(), Failure> {
     if let Ok(mut stream) = opened {
         let mut is_alive = true;
         if let Ok(id) = &published {
-            is_alive = report.judge("delivery", stream.awaits_change(id, sent_at).await);
+            is_alive = report.add("delivery", stream.awaits_change(id, sent_at).await);
         }
         if is_alive && !flags.quick {
-            report.judge("timeouts", stream.outlasts_heartbeats(flags.patience).await);
+            report.add("timeouts", stream.outlasts_heartbeats(flags.patience).await);
         }
     }
-    report.conclude()
+    report.finish()
 }

@@ -1,9 +1,8 @@
 //! `flagcast publish`: sends one change, and prints its id.
 
 use super::{
-    Failure,
+    output::{Failure, say},
     remote::{Publisher, Target, TlsFlags, TokenFlags},
-    say,
 };
 use crate::{
     change::{Details, Time},

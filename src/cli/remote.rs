@@ -5,15 +5,16 @@ use std::{path::PathBuf, time::Duration};
 use http::{HeaderValue, Method, StatusCode, header};
 use serde_json::{Value, json};
 
-use super::{Failure, printable};
+use super::output::{Failure, printable};
 use crate::{
     change::{Details, EnvironmentKey, Time},
     client::{Client, Trust, Url},
-    settings::{self, given},
+    config::given,
+    support::files::read_text,
 };
 
-pub const PATIENCE: Duration = Duration::from_secs(5);
-pub const MOST_ANSWER_BYTES: usize = 1 << 20;
+pub const TIMEOUT: Duration = Duration::from_secs(5);
+pub const MAX_ANSWER_BYTES: usize = 1 << 20;
 
 #[derive(clap::Args)]
 pub struct Target {
@@ -72,7 +73,7 @@ impl TokenFlags {
     pub fn authorization(&self) -> Result<HeaderValue, Failure> {
         let token = match (given(&self.token), given(&self.token_file)) {
             (Some(token), _) => Ok(token.to_owned()),
-            (None, Some(path)) => settings::read_text(path.as_ref()),
+            (None, Some(path)) => read_text(path.as_ref()),
             (None, None) => {
                 Err("set SSE_AUTHENTICATION_TOKEN to the token that the nodes have".into())
             }
@@ -107,7 +108,7 @@ impl Publisher {
         request
             .headers_mut()
             .insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
-        let answer = self.client.fetch(request, MOST_ANSWER_BYTES, PATIENCE).await;
+        let answer = self.client.fetch(request, MAX_ANSWER_BYTES, TIMEOUT).await;
         let answer = answer.map_err(|cause| unreachable(&self.url, &cause))?;
 
         let (status, url) = (answer.status(), &self.url);

@@ -1,4 +1,4 @@
-//! `flagcast serve`: wires a node together, and takes it apart again.
+//! `flagcast serve`: writers a node together, and takes it apart again.
 
 mod jobs;
 mod signals;
@@ -9,21 +9,21 @@ use signals::StopSignals;
 use tracing::{error, info, warn};
 
 use crate::{
-    http::{Server, Services},
-    hub::Hub,
-    ingest,
-    settings::{ServeFlags, Settings},
-    stop::Stopper,
+    api::{Router, Services},
+    config::{ServeFlags, Settings},
+    hub,
+    ingest::{self, SourceServices},
     store::Store,
-    sync::Supplies,
-    tail::Tail,
-    tasks::Tasks,
-    telemetry,
+    support::{memory, stop::Stopper, tasks::Tasks},
+    tail,
+    telemetry::{self, METRICS},
+    transport::{Capacity, Server},
+    values::RuleSources,
 };
 
 /// For deleting the node's consumers. NATS reaps those that are left.
-const TIDYING: Duration = Duration::from_secs(4);
-const HURRIED_TIDYING: Duration = Duration::from_millis(500);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(4);
+const HURRIED_CLOSE_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub fn run(flags: &ServeFlags) -> ExitCode {
     signals::ignore_harmless();
@@ -59,25 +59,41 @@ pub fn run(flags: &ServeFlags) -> ExitCode {
 }
 
 async fn serve(settings: Settings) -> Result<(), String> {
-    let Settings { http, store, timing, file, .. } = settings;
+    let Settings { api, transport, store, timing, file, .. } = settings;
     let mut signals =
         StopSignals::listen().map_err(|error| format!("cannot hear signals: {error}"))?;
     let mut tasks = Tasks::default();
-    let (store, news) = Store::open(store, &mut tasks).map_err(|error| error.to_string())?;
+    let (store, store_events) =
+        Store::open(store, &mut tasks).map_err(|error| error.to_string())?;
     let store = Arc::new(store);
     let access = file.part(|file| Arc::clone(&file.access));
-    let hub = Hub::start(Arc::clone(&store), news, access.clone(), timing, &mut tasks);
-    let supplies = Supplies::start(file.part(|file| Arc::clone(&file.evaluators)), &mut tasks);
-    let tail = (http.admin_token.is_some())
-        .then(|| Tail::start(&store, hub.clone(), access.clone(), &mut tasks));
-    let workers = Stopper::default();
-    tasks.spawn(ingest::take_in(Arc::clone(&store), workers.signal()));
-    let node = ingest::Node { store: Arc::clone(&store), hub: hub.clone(), access: access.clone() };
-    jobs::start(node, file, workers.signal(), &mut tasks);
-    let services = Services { store: Arc::clone(&store), hub, access, supplies, tail };
-    let server = Server::start(http, services, &mut tasks)?;
+    let hub = hub::start(Arc::clone(&store), store_events, access.clone(), timing, &mut tasks);
+    let rule_sources =
+        RuleSources::start(file.part(|file| Arc::clone(&file.evaluators)), &mut tasks);
+    let tail = (api.admin_token.is_some())
+        .then(|| tail::start(&store, hub.clone(), access.clone(), &mut tasks));
 
-    tokio::spawn(crate::memory::release_after_crowds());
+    let workers = Stopper::default();
+    tasks.spawn(ingest::read_inbox(Arc::clone(&store), workers.signal()));
+    let sources =
+        SourceServices { store: Arc::clone(&store), hub: hub.clone(), access: access.clone() };
+    jobs::start(sources, file, workers.signal(), &mut tasks);
+
+    let (capacity, lifecycle) =
+        (Arc::new(Capacity::measure(transport.max_streams)), Arc::default());
+    let router = Box::new(Router(Arc::new(Services {
+        config: api,
+        store: Arc::clone(&store),
+        access,
+        rule_sources,
+        tail,
+        capacity: Arc::clone(&capacity),
+        lifecycle: Arc::clone(&lifecycle),
+    })));
+    let server = Server::start(transport, hub, capacity, lifecycle, router, &mut tasks)?;
+    tokio::spawn(memory::release_after_peaks(|| {
+        (METRICS.streams_opened.get(), METRICS.streams_open.get().unsigned_abs())
+    }));
 
     let life = async {
         signals.next().await;
@@ -98,11 +114,11 @@ async fn shut_down(server: &Server, workers: &Stopper, store: &Store, drain: Dur
     server.drain(drain).await;
     server.stop().await;
     workers.stop().await;
-    store.close(TIDYING).await;
+    store.close(CLOSE_TIMEOUT).await;
 }
 
 async fn shut_down_at_once(server: &Server, workers: &Stopper, store: &Store) {
     server.stop().await;
-    tokio::time::timeout(HURRIED_TIDYING, workers.stop()).await.ok();
-    store.close(HURRIED_TIDYING).await;
+    tokio::time::timeout(HURRIED_CLOSE_TIMEOUT, workers.stop()).await.ok();
+    store.close(HURRIED_CLOSE_TIMEOUT).await;
 }

@@ -6,15 +6,14 @@ use http::{HeaderMap, StatusCode};
 use serde_json::{Value, json};
 
 use super::{
-    Failure, printable,
+    output::{Failure, printable, say},
     remote::{Target, TlsFlags},
-    say,
 };
 use crate::{
     change::Time,
-    client::{Client, Event, Follower, Happening},
-    dialect::flagsmith,
-    settings,
+    client::{Client, Event, Follower, FollowerEvent},
+    config,
+    flag_system::flagsmith,
 };
 
 #[derive(clap::Args)]
@@ -40,11 +39,11 @@ pub struct Flags {
 
 pub async fn run(flags: Flags) -> Result<(), Failure> {
     let url = flags.target.url()?;
-    let heartbeat = settings::period(settings::given(&flags.heartbeat).unwrap_or("15s"));
+    let heartbeat = config::period(config::given(&flags.heartbeat).unwrap_or("15s"));
     let heartbeat = heartbeat.map_err(|cause| Failure::Usage(format!("--heartbeat: {cause}")))?;
     let client = Client::new(&flags.tls.trust()?);
     let mut headers = HeaderMap::new();
-    if let Some(key) = settings::given(&flags.key) {
+    if let Some(key) = config::given(&flags.key) {
         let key = key.try_into().map_err(|_| Failure::Usage("--key must be one line".into()))?;
         headers.insert("x-api-key", key);
     }
@@ -52,17 +51,17 @@ pub async fn run(flags: Flags) -> Result<(), Failure> {
     let mut last_id = None;
     loop {
         match follower.next().await {
-            Happening::Connected => eprintln!("connected to {url}"),
-            Happening::Heartbeat => {}
+            FollowerEvent::Connected => eprintln!("connected to {url}"),
+            FollowerEvent::Heartbeat => {}
             // The node repeats an event for the sake of one SDK.
-            Happening::Event(event) if event.id.is_some() && event.id == last_id => {}
-            Happening::Event(event) => {
+            FollowerEvent::Event(event) if event.id.is_some() && event.id == last_id => {}
+            FollowerEvent::Event(event) => {
                 if !say(if flags.json { as_json(&event) } else { as_text(&event) }) {
                     return Ok(());
                 }
                 last_id = event.id;
             }
-            Happening::Lost {
+            FollowerEvent::Lost {
                 cause,
                 refusal: Some(StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN),
                 ..
@@ -71,12 +70,12 @@ pub async fn run(flags: Flags) -> Result<(), Failure> {
                     "{cause}. If the environment is private, pass its --key"
                 )));
             }
-            Happening::Lost { cause, refusal: Some(_), .. } => {
+            FollowerEvent::Lost { cause, refusal: Some(_), .. } => {
                 return Err(Failure::Fault(format!(
                     "{cause}. Check --url; `flagcast check {url}` says more"
                 )));
             }
-            Happening::Lost { cause, pause, .. } => {
+            FollowerEvent::Lost { cause, pause, .. } => {
                 eprintln!("{url}: {cause}; trying again in {pause:.1?}")
             }
         }

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 
-use super::ClientError;
+use super::error::ClientError;
 
 const MAX_EVENT_BYTES: usize = 64 << 10;
 

@@ -8,14 +8,18 @@ use std::time::Duration;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use tokio::time::{Instant, sleep_until, timeout_at};
 
-use super::{Client, Event, EventStream, Item, Url, is_final};
+use super::{
+    events::{Event, EventStream, Item},
+    http_client::{Client, is_event_stream, is_final},
+    url::Url,
+};
 use crate::change::EnvironmentKey;
 
-const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(16);
 
-pub enum Happening {
+pub enum FollowerEvent {
     Connected,
     Heartbeat,
     Event(Event),
@@ -32,7 +36,7 @@ pub struct Follower {
     url: Url,
     headers: HeaderMap,
     /// Two heartbeats, and some slack for the network.
-    patience: Duration,
+    timeout: Duration,
     stream: Option<EventStream>,
     /// When to give up the open stream, or when to open the next.
     deadline: Instant,
@@ -55,32 +59,34 @@ impl Follower {
             client,
             url,
             headers,
-            patience: heartbeat.mul_f32(2.25),
+            timeout: heartbeat.mul_f32(2.25),
             stream: None,
             deadline: Instant::now(),
             failures: 0,
         }
     }
 
-    pub async fn next(&mut self) -> Happening {
+    pub async fn next(&mut self) -> FollowerEvent {
         loop {
             let Some(stream) = &mut self.stream else { return self.connect().await };
             let item = match timeout_at(self.deadline, stream.next()).await {
                 Ok(Ok(Some(item))) => item,
-                Ok(Ok(None)) => return self.lose("the server ended the stream", None),
-                Ok(Err(cause)) => return self.lose(format!("the stream broke: {cause}"), None),
-                Err(_) => return self.lose("two heartbeats did not come", None),
+                Ok(Ok(None)) => return self.disconnect("the server ended the stream", None),
+                Ok(Err(cause)) => {
+                    return self.disconnect(format!("the stream broke: {cause}"), None);
+                }
+                Err(_) => return self.disconnect("two heartbeats did not come", None),
             };
-            self.deadline = Instant::now() + self.patience;
+            self.deadline = Instant::now() + self.timeout;
             match item {
                 Item::Retry => {}
                 Item::Heartbeat => {
                     self.failures = 0;
-                    return Happening::Heartbeat;
+                    return FollowerEvent::Heartbeat;
                 }
                 Item::Event(event) => {
                     self.note_position(&event);
-                    return Happening::Event(event);
+                    return FollowerEvent::Event(event);
                 }
             }
         }
@@ -95,35 +101,43 @@ impl Follower {
         }
     }
 
-    async fn connect(&mut self) -> Happening {
+    async fn connect(&mut self) -> FollowerEvent {
         sleep_until(self.deadline).await;
         let mut request = self.url.request(Method::GET, "");
         *request.headers_mut() = self.headers.clone();
-        let response = match self.client.open(request, CONNECT_PATIENCE.min(self.patience)).await {
+        let response = match self.client.open(request, CONNECT_TIMEOUT.min(self.timeout)).await {
             Ok(response) => response,
-            Err(cause) => return self.lose(format!("cannot connect: {cause}"), None),
+            Err(cause) => return self.disconnect(format!("cannot connect: {cause}"), None),
         };
         let status = response.status();
         if status != StatusCode::OK {
-            return self
-                .lose(format!("the server answered {status}"), is_final(status).then_some(status));
+            return self.disconnect(
+                format!("the server answered {status}"),
+                is_final(status).then_some(status),
+            );
         }
-        if !super::is_event_stream(response.headers()) {
-            return self
-                .lose("the server answered with something other than a stream", Some(status));
+        if !is_event_stream(response.headers()) {
+            return self.disconnect(
+                "the server answered with something other than a stream",
+                Some(status),
+            );
         }
         self.stream = Some(EventStream::new(response.into_body()));
-        self.deadline = Instant::now() + self.patience;
-        Happening::Connected
+        self.deadline = Instant::now() + self.timeout;
+        FollowerEvent::Connected
     }
 
-    fn lose(&mut self, cause: impl Into<String>, refusal: Option<StatusCode>) -> Happening {
+    fn disconnect(
+        &mut self,
+        cause: impl Into<String>,
+        refusal: Option<StatusCode>,
+    ) -> FollowerEvent {
         let ceiling =
             FIRST_PAUSE.saturating_mul(2_u32.saturating_pow(self.failures)).min(LONGEST_PAUSE);
         let pause = ceiling.mul_f32(0.5 + fastrand::f32() / 2.0);
         self.failures += 1;
         self.stream = None;
         self.deadline = Instant::now() + pause;
-        Happening::Lost { cause: cause.into(), refusal, pause }
+        FollowerEvent::Lost { cause: cause.into(), refusal, pause }
     }
 }

@@ -7,7 +7,7 @@ use rustls::{
     pki_types::{CertificateDer, ServerName, pem::PemObject},
 };
 
-use crate::settings;
+use crate::support::{crypto, files::read_text};
 
 #[derive(Clone)]
 pub struct Trust {
@@ -24,13 +24,13 @@ impl PartialEq for Trust {
 }
 
 impl Trust {
-    /// The system's authorities, and those in `extra`.
+    /// The system's CAs, and those in `extra`.
     pub fn new(extra: Option<&Path>) -> Result<Self, String> {
         let mut own = RootCertStore::empty();
-        extra.map(|path| add_authorities(&mut own, path)).transpose()?;
-        let mut roots = system_authorities();
+        extra.map(|path| add_cas(&mut own, path)).transpose()?;
+        let mut roots = system_cas();
         roots.extend(own.roots.iter().cloned());
-        let builder = ClientConfig::builder_with_provider(settings::crypto());
+        let builder = ClientConfig::builder_with_provider(crypto::provider());
         let builder =
             builder.with_safe_default_protocol_versions().map_err(|error| error.to_string())?;
         let config = builder.with_root_certificates(roots).with_no_client_auth();
@@ -38,7 +38,7 @@ impl Trust {
     }
 }
 
-pub fn system_authorities() -> RootCertStore {
+pub fn system_cas() -> RootCertStore {
     static SYSTEM: LazyLock<RootCertStore> = LazyLock::new(|| {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
@@ -47,8 +47,8 @@ pub fn system_authorities() -> RootCertStore {
     SYSTEM.clone()
 }
 
-pub fn add_authorities(roots: &mut RootCertStore, path: &Path) -> Result<(), String> {
-    let pem = settings::read_text(path)?;
+pub fn add_cas(roots: &mut RootCertStore, path: &Path) -> Result<(), String> {
+    let pem = read_text(path)?;
     match roots.add_parsable_certificates(CertificateDer::pem_slice_iter(pem.as_bytes()).flatten())
     {
         (0, _) => Err(format!("{} holds no PEM certificate", path.display())),

@@ -5,8 +5,10 @@ use std::{fmt, str::FromStr};
 use bytes::Bytes;
 use http::{Method, Request, Uri};
 
-use crate::change::EnvironmentKey;
+use crate::{change::EnvironmentKey, support::text};
 
+/// Once parsed it is kept as a `Uri`, which leaves a path as it is. `url` would take the key `..`
+/// out of a route, even percent-encoded.
 #[derive(Clone, PartialEq)]
 pub struct Url(Uri);
 
@@ -16,21 +18,12 @@ impl FromStr for Url {
     /// No error quotes the text, which may hold a secret.
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         const EXPECTED: &str = "expected a URL such as https://realtime.example.com";
-        let (scheme, rest) = text.trim().split_once("://").unwrap_or(("http", text.trim()));
-        let scheme = ["http", "https"].into_iter().find(|known| known.eq_ignore_ascii_case(scheme));
-        let uri: Uri =
-            format!("{}://{rest}", scheme.ok_or(EXPECTED)?).parse().map_err(|_| EXPECTED)?;
-        match (uri.authority().map(|authority| authority.as_str()), uri.host()) {
-            (Some(authority), _) if authority.contains('@') => {
-                Err("a URL can't carry credentials here")
-            }
-            (Some(authority), Some(host))
-                if !host.is_empty() && (authority == host || uri.port().is_some()) =>
-            {
-                Ok(Self(uri))
-            }
-            _ => Err(EXPECTED),
+        let url = text::parse_url(text, "http").ok_or(EXPECTED)?;
+        if !url.username().is_empty() || url.password().is_some() {
+            return Err("a URL can't carry credentials here");
         }
+        let uri = url[..url::Position::AfterQuery].parse().ok();
+        uri.filter(|_| ["http", "https"].contains(&url.scheme())).map(Self).ok_or(EXPECTED)
     }
 }
 
@@ -60,11 +53,8 @@ impl Url {
     /// Where a `Link` header leads, on this URL's own server whichever it names: the request
     /// carries a key, and a server behind a proxy may not know its own name.
     pub fn follow(&self, link: &str) -> Option<Self> {
-        match link.chars().next()? {
-            '?' => self.with_path(&format!("{}{link}", self.0.path())),
-            '/' => self.with_path(link),
-            _ => self.with_path(link.parse::<Uri>().ok()?.path_and_query()?.as_str()),
-        }
+        let target = url::Url::parse(&self.0.to_string()).ok()?.join(link).ok()?;
+        self.with_path(&target[url::Position::BeforePath..url::Position::AfterQuery])
     }
 
     fn with_path(&self, path_and_query: &str) -> Option<Self> {

@@ -2,23 +2,23 @@
 
 use std::ops::Range;
 
-use super::{Millis, NEVER, Timing, millis};
-use crate::{
-    dialect::flagsmith::{Habit, SHORT_STREAM_MILLIS},
-    store::ClientId,
+use super::{
+    clock::{Millis, NEVER, millis},
+    config::HubConfig,
 };
+use crate::{flag_system::StreamRules, store::ClientId};
 
 /// How long streams are held without the store. A refusal would stop some clients for good.
-pub const HELD_WITHOUT_STORE: Millis = 60_000;
+pub const MAX_TIME_WITHOUT_STORE: Millis = 60_000;
 const SHORT_STREAM_JITTER: Millis = 2000;
 
 /// What lies ahead for the whole node.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub enum Outlook {
+pub enum NodeState {
     #[default]
-    Steady,
+    Running,
     /// The store has been away for too long. Another node may still reach it.
-    Stranded {
+    StoreLost {
         since: Millis,
     },
     Draining(Range<Millis>),
@@ -26,47 +26,42 @@ pub enum Outlook {
 
 /// A client's place in any window, from 0 up to `window`. Stepping by the golden ratio spreads any
 /// run of clients evenly, where random places would clump.
-pub fn share(client: ClientId, window: Millis) -> Millis {
+pub fn offset_in(client: ClientId, window: Millis) -> Millis {
     let fraction = client.0.wrapping_mul(0x9E37_79B9_7F4A_7C15);
     ((u128::from(fraction) * u128::from(window)) >> 64) as Millis
 }
 
-pub fn youngest_end(max_age: Millis) -> Millis {
+pub fn earliest_end(max_age: Millis) -> Millis {
     max_age / 10 * 7
 }
 
 pub fn end(
     client: ClientId,
-    habit: Habit,
-    born: Millis,
-    timing: &Timing,
-    outlook: &Outlook,
+    rules: StreamRules,
+    opened_at: Millis,
+    timing: &HubConfig,
+    node_state: &NodeState,
 ) -> Millis {
     let within = |window: Range<Millis>| {
-        window.start + share(client, window.end.saturating_sub(window.start))
+        window.start + offset_in(client, window.end.saturating_sub(window.start))
     };
-    let short =
-        within(born + SHORT_STREAM_MILLIS..born + SHORT_STREAM_MILLIS + SHORT_STREAM_JITTER);
+    let short = (rules.max_age.map(millis))
+        .map_or(NEVER, |age| within(opened_at + age..opened_at + age + SHORT_STREAM_JITTER));
     let old = (timing.max_stream_age.map(millis))
-        .map_or(NEVER, |age| within(born + youngest_end(age)..born + age));
-    let natural = match habit {
-        Habit::Streams => old,
-        Habit::ReadsAtEnd => old.min(short),
-        // Ended any sooner, it would hear nothing until its timer fires.
-        Habit::ReopensOnTimer => short,
-    };
-    let forced = match outlook {
-        Outlook::Steady => NEVER,
-        Outlook::Stranded { since } => {
-            let from = born.max(*since) + HELD_WITHOUT_STORE;
+        .map_or(NEVER, |age| within(opened_at + earliest_end(age)..opened_at + age));
+    let natural = if rules.reconnects_on_timer { short } else { old.min(short) };
+    let forced = match node_state {
+        NodeState::Running => NEVER,
+        NodeState::StoreLost { since } => {
+            let from = opened_at.max(*since) + MAX_TIME_WITHOUT_STORE;
             within(from..from + millis(timing.drain))
         }
-        Outlook::Draining(window) if habit == Habit::ReopensOnTimer => {
+        NodeState::Draining(window) if rules.reconnects_on_timer => {
             within(window.end - (window.end - window.start) / 10..window.end)
         }
-        Outlook::Draining(window) if born <= window.start => within(window.clone()),
+        NodeState::Draining(window) if opened_at <= window.start => within(window.clone()),
         // It may be one that we just ended, with nowhere else to go. Don't make it spin.
-        Outlook::Draining(window) => within(born.midpoint(window.end)..window.end),
+        NodeState::Draining(window) => within(opened_at.midpoint(window.end)..window.end),
     };
     natural.min(forced)
 }
@@ -80,7 +75,7 @@ mod tests {
         for first in [1, 12_345, 1 << 40] {
             let mut tenths = [0; 10];
             for client in first..first + 1000 {
-                tenths[share(ClientId(client), 10) as usize] += 1;
+                tenths[offset_in(ClientId(client), 10) as usize] += 1;
             }
             assert!(tenths.iter().all(|count| (97..=103).contains(count)), "{tenths:?}");
         }

@@ -7,12 +7,12 @@ use serde_json::value::RawValue;
 
 use crate::{
     change::{Change, Details, EnvironmentKey, Time},
-    text,
+    support::text,
 };
 
 /// One time far ahead would stay the greatest, and hide the times of all later changes.
-const MOST_AHEAD: Duration = Duration::from_hours(24);
-const MOST_QUOTED_CHARACTERS: usize = 64;
+const MAX_AHEAD: Duration = Duration::from_hours(24);
+const MAX_QUOTED_CHARACTERS: usize = 64;
 
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum BodyError {
@@ -56,7 +56,7 @@ pub fn parse(body: &[u8], now: Time) -> Result<Change, BodyError> {
     let fields = Fields::read(&text)?;
     fields.updated_at.ok_or(BodyError::NoTime)?;
     // Clients would be told of a flag that does not exist, and not of the one that changed.
-    if fields.texts().any(|json| text::is_spoilt(json, body)) {
+    if fields.texts().any(|json| text::is_garbled(json, body)) {
         return Err(BodyError::NotUnicode);
     }
     fields.change(now)
@@ -75,7 +75,7 @@ pub fn parse_notification(
 }
 
 pub fn is_plausible(time: Time, now: Time) -> bool {
-    time.since(now) <= MOST_AHEAD
+    time.since(now) <= MAX_AHEAD
 }
 
 impl<'a> Fields<'a> {
@@ -151,7 +151,7 @@ fn refuse(field: &'static str, json: &str, cause: impl ToString) -> BodyError {
 }
 
 fn quote(json: &str) -> String {
-    json.chars().take(MOST_QUOTED_CHARACTERS).collect()
+    json.chars().take(MAX_QUOTED_CHARACTERS).collect()
 }
 
 #[cfg(test)]

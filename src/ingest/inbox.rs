@@ -2,31 +2,37 @@
 
 use std::sync::Arc;
 
-use super::{BodyError, STORE_DEADLINE, body, insist};
+use super::{
+    append::{STORE_DEADLINE, append_with_retry},
+    body::{self, BodyError},
+};
 use crate::{
     change::{Change, EnvironmentKey, Time},
-    stop::StopSignal,
-    store::{Claimed, Letter, Origin, Store},
+    store::{Claimed, InboxMessage, Origin, Store},
+    support::stop::StopSignal,
     telemetry::METRICS,
 };
 
-/// A letter leaves the inbox only once the store has its change, or if it can never be read.
-pub async fn take_in(store: Arc<Store>, stop: StopSignal) -> Result<(), String> {
-    let mut letters = store.inbox();
+/// A message leaves the inbox only once the store has its change, or if it can never be read.
+pub async fn read_inbox(store: Arc<Store>, stop: StopSignal) -> Result<(), String> {
+    let mut messages = store.inbox();
     stop.with_grace(STORE_DEADLINE, async {
-        while let Some(Some(letter)) = stop.unless_requested(letters.recv()).await {
-            take(&store, letter).await;
+        while let Some(Some(message)) = stop.unless_requested(messages.recv()).await {
+            take(&store, message).await;
         }
     })
     .await;
     Ok(())
 }
 
-async fn take(store: &Store, Claimed { work: Letter { key, body }, claim }: Claimed<Letter>) {
+async fn take(
+    store: &Store,
+    Claimed { work: InboxMessage { key, body }, claim }: Claimed<InboxMessage>,
+) {
     let key = EnvironmentKey::decode(&key).map_err(|cause| cause.to_string());
     let change = parse(&body).map_err(|cause| cause.to_string());
     match key.and_then(|key| Ok((key, change?))) {
-        Ok((key, change)) => insist(store, &key, &change, Origin::Here).await,
+        Ok((key, change)) => append_with_retry(store, &key, &change, Origin::Here).await,
         Err(cause) => {
             METRICS.changes_invalid.inc();
             tracing::warn!(cause, "passing over a message in the inbox");

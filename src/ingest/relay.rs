@@ -11,17 +11,17 @@ use serde_json::Value;
 use tokio::sync::watch;
 use tracing::{info, warn};
 
-use super::{body::is_plausible, insist};
+use super::{append::append_with_retry, body::is_plausible};
 use crate::{
     change::{Change, ChangeId, EnvironmentKey, Time},
-    client::{Client, Follower, Happening, Trust, Url},
-    dialect::flagsmith,
+    client::{Client, Follower, FollowerEvent, Trust, Url},
+    flag_system::flagsmith,
     store::{Origin, Store},
-    telemetry::{METRICS, Raised},
+    telemetry::{GaugeGuard, METRICS},
 };
 
 const POLL_EVERY: Duration = Duration::from_secs(2);
-const POLL_PATIENCE: Duration = Duration::from_secs(5);
+const POLL_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_ANSWER_BYTES: usize = 4 << 10;
 /// An id whose first number is smaller has an epoch there, which many changes share.
 const STAMPS: Range<u64> = 10_u64.pow(15)..9 * 10_u64.pow(15);
@@ -59,7 +59,7 @@ impl Relay {
         join_all(self.environments.iter().map(|key| async move {
             let (stream_works, newest) = Default::default();
             let upstream = Upstream { relay: self, client, key, stream_works, newest };
-            tokio::join!(upstream.follow(), upstream.poll(), upstream.pass_on(store));
+            tokio::join!(upstream.follow(), upstream.poll(), upstream.store_changes(store));
         }))
         .await;
     }
@@ -73,20 +73,20 @@ impl Upstream<'_> {
         let (mut warned, mut is_live) = (false, false);
         loop {
             let works = match follower.next().await {
-                Happening::Connected => {
+                FollowerEvent::Connected => {
                     is_live = false;
                     continue;
                 }
-                Happening::Heartbeat => true,
-                Happening::Event(event) => {
-                    self.hear(
+                FollowerEvent::Heartbeat => true,
+                FollowerEvent::Event(event) => {
+                    self.on_event(
                         event.id.as_deref(),
                         &event.data,
                         std::mem::replace(&mut is_live, true),
                     );
                     true
                 }
-                Happening::Lost { cause, .. } => {
+                FollowerEvent::Lost { cause, .. } => {
                     // A stream that worked may simply have reached its age.
                     if !*self.stream_works.borrow() && !std::mem::replace(&mut warned, true) {
                         warn!(
@@ -115,10 +115,10 @@ impl Upstream<'_> {
             stream_works.wait_for(|works| !works).await.ok();
             let mut request = url.request(Method::GET, "");
             *request.headers_mut() = self.relay.headers.clone();
-            match self.client.fetch(request, MAX_ANSWER_BYTES, POLL_PATIENCE).await {
+            match self.client.fetch(request, MAX_ANSWER_BYTES, POLL_TIMEOUT).await {
                 Ok(answer) if answer.status() == StatusCode::OK => {
                     let body = String::from_utf8_lossy(answer.body());
-                    self.hear(
+                    self.on_event(
                         body.parse::<Value>().unwrap_or_default()["id"].as_str(),
                         &body,
                         false,
@@ -129,14 +129,14 @@ impl Upstream<'_> {
                 Ok(answer) if String::from_utf8_lossy(answer.body()).contains(r#""no_change""#) => {
                     down = None
                 }
-                _ => down = down.or_else(|| Some(Raised::new(&METRICS.relays_down))),
+                _ => down = down.or_else(|| Some(GaugeGuard::new(&METRICS.relays_down))),
             }
             tokio::time::sleep(POLL_EVERY).await;
         }
     }
 
     /// `is_live`: it is not what the upstream says to everyone who connects or polls.
-    fn hear(&self, id: Option<&str>, data: &str, is_live: bool) {
+    fn on_event(&self, id: Option<&str>, data: &str, is_live: bool) {
         let Some(time) = flagsmith::time_in(data) else { return METRICS.changes_invalid.inc() };
         self.newest.send_if_modified(|newest| {
             let has_same_time = newest.is_some_and(|newest| newest.time == time);
@@ -152,7 +152,7 @@ impl Upstream<'_> {
     }
 
     /// A store that starts afresh has forgotten the change, and is given it again.
-    async fn pass_on(&self, store: &Store) {
+    async fn store_changes(&self, store: &Store) {
         let mut newest = self.newest.subscribe();
         let mut passed_on = None;
         loop {
@@ -161,7 +161,7 @@ impl Upstream<'_> {
                 let now = Time::now();
                 let time = if is_plausible(time, now) { time } else { self.distrust_clock(now) };
                 let change = Change::environment_wide(time, now);
-                insist(store, self.key, &change, Origin::Upstream { stamp }).await;
+                append_with_retry(store, self.key, &change, Origin::Upstream { stamp }).await;
                 passed_on = due;
             }
             tokio::time::timeout(POLL_EVERY, newest.changed()).await.ok();

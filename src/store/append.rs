@@ -2,6 +2,8 @@
 
 use crate::change::{Change, Position, Stored, Time};
 
+/// How many changes of each environment a store keeps.
+pub const KEPT_PER_ENVIRONMENT: u64 = 64;
 /// How many of an environment's last changes are searched for a copy of a relayed one.
 pub const SEARCHED_FOR_COPY: usize = 16;
 

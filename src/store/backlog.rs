@@ -10,10 +10,10 @@ use crate::{
 };
 
 /// How many changes of one backlog a node takes into memory.
-pub const MOST_HELD: usize = 1024;
+pub const MAX_HELD: usize = 1024;
 
 /// How many changes of one backlog the store keeps.
-pub const LONGEST: u64 = 100_000;
+pub const MAX_LENGTH: u64 = 100_000;
 
 /// A change was dropped from a full backlog. It counts as a delivery that failed.
 pub fn overflowed(name: &str) {
@@ -25,13 +25,13 @@ pub fn overflowed(name: &str) {
 }
 
 /// A change from [`Store::backlog`](super::Store::backlog).
-pub struct Parcel {
+pub struct QueuedChange {
     pub key: EnvironmentKey,
     pub stored: Stored,
 }
 
 /// A message from [`Store::inbox`](super::Store::inbox).
-pub struct Letter {
+pub struct InboxMessage {
     /// Still percent-encoded.
     pub key: String,
     pub body: Bytes,

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use tokio::sync::mpsc;
 
-const MOST_WAITING: usize = 256;
+const MAX_WAITING: usize = 256;
 
 /// With the embedded store there is no other node, and it carries nothing.
 pub struct Bus(Option<End>);
@@ -20,7 +20,7 @@ impl Bus {
 
     /// With the end that the store serves.
     pub(super) fn pair() -> (Self, End) {
-        let [(out, from_node), (into, for_node)] = [(); 2].map(|()| mpsc::channel(MOST_WAITING));
+        let [(out, from_node), (into, for_node)] = [(); 2].map(|()| mpsc::channel(MAX_WAITING));
         (
             Self(Some(End { sender: out, receiver: for_node })),
             End { sender: into, receiver: from_node },

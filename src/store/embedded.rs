@@ -1,34 +1,43 @@
 //! The store of a single node: one file, written by one thread that commits in groups.
 
+mod backlogs;
 mod file;
-mod outbox;
 mod writer;
 
-use std::{path::Path, sync::Arc, sync::mpsc as std_mpsc};
+use std::{
+    path::Path,
+    sync::{Arc, mpsc as std_mpsc},
+};
 
-use file::StoreFile;
-use outbox::Outbox;
+use backlogs::Backlogs;
+use file::{StoreFile, blocking};
 use tokio::sync::{mpsc, oneshot};
 use writer::{Append, Writer};
 
-use super::{Claimed, Condition, News, Origin, Parcel, StoreError, health::Reporter};
+use super::{
+    append::Origin,
+    backlog::{Claimed, QueuedChange},
+    error::StoreError,
+    events::StoreEvent,
+    health::{Condition, Reporter},
+};
 use crate::{
     change::{Change, EnvironmentKey, Epoch, Stored},
-    tasks::Tasks,
+    support::tasks::Tasks,
 };
 
-const MOST_WAITING: usize = 16_384;
+const MAX_WAITING: usize = 16_384;
 
 pub struct Embedded {
     file: Arc<StoreFile>,
-    outbox: Arc<Outbox>,
+    backlogs: Arc<Backlogs>,
     jobs: std_mpsc::SyncSender<Append>,
 }
 
 impl Embedded {
     pub fn open(
         dir: &Path,
-        news: mpsc::Sender<News>,
+        events: mpsc::Sender<StoreEvent>,
         health: Reporter,
         tasks: &mut Tasks,
     ) -> Result<Self, StoreError> {
@@ -36,12 +45,13 @@ impl Embedded {
         tracing::info!(store = "embedded", delivery = "in-process", path = %file.path().display(), "store chosen");
         health.report(Condition::Up);
 
-        let (jobs, waiting) = std_mpsc::sync_channel(MOST_WAITING);
-        let outbox = Arc::<Outbox>::default();
-        let writer = Writer { file: Arc::clone(&file), outbox: Arc::clone(&outbox), news, health };
+        let (jobs, waiting) = std_mpsc::sync_channel(MAX_WAITING);
+        let backlogs = Arc::<Backlogs>::default();
+        let writer =
+            Writer { file: Arc::clone(&file), backlogs: Arc::clone(&backlogs), events, health };
         let thread = tokio::task::spawn_blocking(move || writer.run(&waiting));
         tasks.spawn(async { thread.await.map_err(|panic| format!("the store failed: {panic}")) });
-        Ok(Self { file, outbox, jobs })
+        Ok(Self { file, backlogs, jobs })
     }
 
     pub async fn append(
@@ -70,26 +80,18 @@ impl Embedded {
         self.file.epoch()
     }
 
-    pub fn backlog(&self, name: &str, parcels: mpsc::Sender<Claimed<Parcel>>) {
-        tokio::spawn(self.outbox.open(name, Arc::clone(&self.file), parcels));
+    pub fn backlog(&self, name: &str, changes: mpsc::Sender<Claimed<QueuedChange>>) {
+        tokio::spawn(self.backlogs.open(name, Arc::clone(&self.file), changes));
     }
 
     pub fn forget_backlog(&self, name: &str) {
-        tokio::spawn(self.outbox.forget(name, Arc::clone(&self.file)));
+        tokio::spawn(self.backlogs.forget(name, Arc::clone(&self.file)));
     }
 
     /// A file that was closed opens without a repair.
     pub async fn close(&self) {
-        self.outbox.readers_finished().await;
+        self.backlogs.readers_finished().await;
         let file = Arc::clone(&self.file);
         tokio::task::spawn_blocking(move || file.close()).await.ok();
     }
-}
-
-async fn blocking<T: Send + 'static>(
-    file: &Arc<StoreFile>,
-    work: impl FnOnce(&StoreFile) -> Result<T, StoreError> + Send + 'static,
-) -> Result<T, StoreError> {
-    let file = Arc::clone(file);
-    tokio::task::spawn_blocking(move || work(&file)).await.map_err(StoreError::new)?
 }

@@ -3,7 +3,7 @@
 use tokio::sync::watch;
 use tracing::{info, warn};
 
-use super::StoreError;
+use super::error::StoreError;
 use crate::telemetry::METRICS;
 
 const MAX_CAUSES_REMEMBERED: usize = 32;

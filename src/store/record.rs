@@ -53,7 +53,8 @@ pub fn encode(stored: &Stored) -> Vec<u8> {
 /// A later format is read as far as its fields are known: during an upgrade, an old node that
 /// refused it would leave its streams silent.
 pub fn decode(bytes: &[u8], position: Position) -> Option<Stored> {
-    let record: Record = serde_json::from_slice(bytes).map_err(|_| pass_over(position)).ok()?;
+    let record: Record =
+        serde_json::from_slice(bytes).map_err(|_| report_unreadable(position)).ok()?;
     let change = Change {
         updated_at: record.updated_at_us,
         accepted_at: record.accepted_at_us,
@@ -66,7 +67,7 @@ pub fn decode(bytes: &[u8], position: Position) -> Option<Stored> {
 }
 
 /// Every consumer and lookup meets the same bad message; it is reported once.
-fn pass_over(position: Position) {
+fn report_unreadable(position: Position) {
     static REPORTED: [AtomicU64; 256] = [const { AtomicU64::new(0) }; 256];
     let mark = position.epoch.0.rotate_left(24) ^ position.sequence;
     if REPORTED[mark as usize % REPORTED.len()].swap(mark, Ordering::Relaxed) != mark {

@@ -8,11 +8,11 @@ use serde_json::{Value, value::RawValue};
 use crate::{
     access::{self, Access, ClientKey, HINT_LENGTH},
     change::Time,
-    text,
+    support::text,
 };
 
 pub const MAX_BATCH_BYTES: usize = 4 << 20;
-const MOST_IN_BATCH: usize = 1000;
+const MAX_IN_BATCH: usize = 1000;
 const CTX_LENGTH: usize = 100;
 const NAME_LENGTH: usize = 256;
 const VALUE_LENGTH: usize = 256;
@@ -82,7 +82,7 @@ pub fn read_batch(body: &[u8]) -> Result<Vec<Posted>, String> {
         )
     })?;
     match batch.len() {
-        ..=MOST_IN_BATCH => Ok(batch),
+        ..=MAX_IN_BATCH => Ok(batch),
         length => Err(format!("the array has {length} events; the limit is 1,000")),
     }
 }
@@ -121,8 +121,8 @@ fn spelt<'de, D: Deserializer<'de>, T: FromStr<Err: Display>>(
 /// A long value becomes the start of its JSON, as text. So does one that is nested deeply, which
 /// another node might refuse to read.
 fn bounded(json: &str) -> Value {
-    const MOST_BRACKETS: usize = 64;
+    const MAX_BRACKETS: usize = 64;
     let start = text::cut(json, VALUE_LENGTH);
-    let is_whole = start == json && json.matches(['[', '{']).count() <= MOST_BRACKETS;
+    let is_whole = start == json && json.matches(['[', '{']).count() <= MAX_BRACKETS;
     is_whole.then(|| serde_json::from_str(json).ok()).flatten().unwrap_or_else(|| start.into())
 }

@@ -11,14 +11,14 @@ use crate::{
     access::Access,
     change::{EnvironmentKey, Stored},
     hub::Hub,
-    settings::Reloading,
+    support::{reloading::Reloading, text},
     telemetry::METRICS,
 };
 
 /// Those with the most clients.
-const MOST_ENVIRONMENTS: usize = 100;
+const MAX_ENVIRONMENTS: usize = 100;
 
-pub struct Observer {
+pub struct OverviewReporter {
     pub node: String,
     hub: Hub,
     access: Reloading<Arc<Access>>,
@@ -39,16 +39,16 @@ pub struct Report {
     delivery: Value,
 }
 
-impl Observer {
+impl OverviewReporter {
     pub fn new(hub: Hub, access: Reloading<Arc<Access>>) -> Self {
         Self { node: format!("{:08x}", fastrand::u32(..)), hub, access }
     }
 
     /// This node's report, and the last changes that it heard of.
-    pub async fn look(&self, viewers: usize) -> (Report, Vec<Value>) {
-        let (mut census, access) = (self.hub.census().await, self.access.current());
-        census.clients.sort_unstable_by_key(|(_, clients)| Reverse(*clients));
-        let environments = census.clients.iter().take(MOST_ENVIRONMENTS).map(|(key, clients)| {
+    pub async fn report(&self, viewers: usize) -> (Report, Vec<Value>) {
+        let (mut hub, access) = (self.hub.report().await, self.access.current());
+        hub.clients.sort_unstable_by_key(|(_, clients)| Reverse(*clients));
+        let environments = hub.clients.iter().take(MAX_ENVIRONMENTS).map(|(key, clients)| {
             json!({ "environment": id(key), "label": access.label(key), "clients": clients })
         });
         let report = Report {
@@ -61,7 +61,7 @@ impl Observer {
             environments: environments.collect(),
             delivery: delivery(),
         };
-        (report, census.changes.iter().map(|(key, stored)| change(key, stored, &access)).collect())
+        (report, hub.changes.iter().map(|(key, stored)| change(key, stored, &access)).collect())
     }
 }
 
@@ -80,7 +80,7 @@ impl Report {
 /// Labels can collide, and the key is a secret.
 fn id(key: &EnvironmentKey) -> String {
     let hash = digest(&SHA256, key.as_str().as_bytes());
-    hash.as_ref().iter().take(6).map(|byte| format!("{byte:02x}")).collect()
+    text::hex(&hash.as_ref()[..6])
 }
 
 fn change(key: &EnvironmentKey, stored: &Stored, access: &Access) -> Value {

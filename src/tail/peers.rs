@@ -13,8 +13,9 @@ use tokio::{
 };
 
 use super::{
-    Eval, Tail,
-    overview::{Observer, Report},
+    event::Eval,
+    feed::Tail,
+    overview::{OverviewReporter, Report},
 };
 use crate::{store::Bus, telemetry::METRICS};
 
@@ -34,7 +35,7 @@ enum Message {
 struct Peers {
     tail: Arc<Tail>,
     bus: Bus,
-    observer: Observer,
+    reporter: OverviewReporter,
     reports: BTreeMap<String, (Instant, Report)>,
 }
 
@@ -42,9 +43,9 @@ pub async fn run(
     tail: Arc<Tail>,
     bus: Bus,
     mut batches: mpsc::Receiver<Vec<Arc<Eval>>>,
-    observer: Observer,
+    reporter: OverviewReporter,
 ) -> Result<(), String> {
-    let mut peers = Peers { tail, bus, observer, reports: BTreeMap::new() };
+    let mut peers = Peers { tail, bus, reporter, reports: BTreeMap::new() };
     let mut ticks = interval(REPORT_EVERY);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
@@ -56,15 +57,15 @@ pub async fn run(
                     peers.report().await;
                 }
             }
-            message = peers.bus.receive() => peers.hear(&message),
-            Some(events) = batches.recv() => peers.pass_on(&events),
+            message = peers.bus.receive() => peers.on_message(&message),
+            Some(events) = batches.recv() => peers.send_events(&events),
         }
     }
 }
 
 impl Peers {
     async fn report(&mut self) {
-        let (own, changes) = self.observer.look(self.tail.viewers_here.load(Relaxed)).await;
+        let (own, changes) = self.reporter.report(self.tail.viewers_here.load(Relaxed)).await;
         if self.tail.overview.receiver_count() > 0 {
             let others = self.reports.values().map(|(_, report)| report);
             self.tail.overview.send_replace(own.overview(others, changes).into());
@@ -72,10 +73,10 @@ impl Peers {
         self.send(&Message::Report(own));
     }
 
-    fn pass_on(&self, events: &[Arc<Eval>]) {
+    fn send_events(&self, events: &[Arc<Eval>]) {
         for events in events.chunks(EVENTS_PER_MESSAGE) {
             if !self
-                .send(&Message::Events { node: self.observer.node.clone(), events: events.into() })
+                .send(&Message::Events { node: self.reporter.node.clone(), events: events.into() })
             {
                 METRICS.tail_dropped.inc_by(events.len() as u64);
             }
@@ -87,12 +88,12 @@ impl Peers {
     }
 
     /// A node hears its own messages too.
-    fn hear(&mut self, message: &[u8]) {
+    fn on_message(&mut self, message: &[u8]) {
         match serde_json::from_slice(message) {
-            Ok(Message::Events { node, events }) if node != self.observer.node => {
+            Ok(Message::Events { node, events }) if node != self.reporter.node => {
                 self.tail.show(&events)
             }
-            Ok(Message::Report(report)) if report.node != self.observer.node => {
+            Ok(Message::Report(report)) if report.node != self.reporter.node => {
                 self.reports.insert(report.node.clone(), (Instant::now(), report));
                 self.count_viewers();
             }

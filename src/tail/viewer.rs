@@ -17,16 +17,16 @@ use tokio::{
     time::{Instant, Interval, MissedTickBehavior, interval_at},
 };
 
-use super::{Eval, Tail};
-use crate::{dialect::edgeflags, telemetry::METRICS};
+use super::{event::Eval, feed::Tail};
+use crate::{flag_system::edgeflags, telemetry::METRICS};
 
-const MOST_VIEWERS: usize = 64;
+const MAX_VIEWERS: usize = 64;
 const BACKFILL: usize = 50;
 const STATS_EVERY: Duration = Duration::from_secs(5);
 
 #[derive(Deserialize)]
 #[serde(tag = "type", rename_all = "kebab-case")]
-pub enum Request {
+enum Request {
     Start { filters: Option<Filters>, overview: Option<bool> },
     Filter { filters: Option<Filters> },
     Pause,
@@ -36,7 +36,7 @@ pub enum Request {
 
 /// A list that is empty or missing lets everything through.
 #[derive(Default, Deserialize)]
-pub struct Filters {
+struct Filters {
     flags: Option<HashSet<String>>,
     reasons: Option<HashSet<String>>,
 }
@@ -66,7 +66,7 @@ impl Filters {
 impl Viewer {
     /// `None` if the node has as many as it takes.
     pub fn new(tail: &Arc<Tail>) -> Option<Self> {
-        let one_more = |count| (count < MOST_VIEWERS).then_some(count + 1);
+        let one_more = |count| (count < MAX_VIEWERS).then_some(count + 1);
         tail.viewers_here.fetch_update(Relaxed, Relaxed, one_more).ok()?;
         tail.viewers_changed.notify_one();
         let mut stats = interval_at(Instant::now() + STATS_EVERY, STATS_EVERY);
@@ -82,8 +82,12 @@ impl Viewer {
         })
     }
 
-    /// Returns the answer, if the request has one.
-    pub fn obey(&mut self, request: Request) -> Option<String> {
+    /// Returns the answer, if the message has one.
+    pub fn receive(&mut self, message: &[u8]) -> Option<String> {
+        edgeflags::parse(message).map_or_else(Some, |request| self.handle(request))
+    }
+
+    fn handle(&mut self, request: Request) -> Option<String> {
         match request {
             Request::Start { filters, overview } => {
                 self.filters = filters.unwrap_or_default();

@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use super::METRICS;
+use super::metrics::METRICS;
 
 const MAX_WAITING_LINES: usize = 1024;
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);

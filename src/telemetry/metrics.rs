@@ -69,16 +69,16 @@ pub struct WebhookMetrics {
 }
 
 /// Counts one on a gauge for as long as it lives.
-pub struct Raised(&'static IntGauge);
+pub struct GaugeGuard(&'static IntGauge);
 
-impl Raised {
+impl GaugeGuard {
     pub fn new(gauge: &'static IntGauge) -> Self {
         gauge.inc();
         Self(gauge)
     }
 }
 
-impl Drop for Raised {
+impl Drop for GaugeGuard {
     fn drop(&mut self) {
         self.0.dec();
     }

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use crate::{
     support::{
-        Backend, FlagApi, Nats, Node, PATIENCE, Socket,
+        Backend, FlagApi, Nats, Node, Socket, TIMEOUT,
         documents::{document, feature, segment},
         flag_api::DOCUMENT,
         node::ADMIN_TOKEN,
@@ -45,7 +45,7 @@ async fn the_console_shows_an_install_as_text_and_comes_back_after_a_restart() {
     let mut driver = Process::spawn(driver.args([&here.url(), ADMIN_TOKEN, crate::support::TOKEN]));
     let mut traffic = tokio::time::interval(Duration::from_millis(700));
     let mut round = 0;
-    within(9 * PATIENCE, "the driver asks for a restart", async || {
+    within(9 * TIMEOUT, "the driver asks for a restart", async || {
         assert!(driver.is_running());
         traffic.tick().await;
         round += 1;
@@ -64,10 +64,10 @@ async fn the_console_shows_an_install_as_text_and_comes_back_after_a_restart() {
     })
     .await;
     here.process.kill();
-    within(3 * PATIENCE, "the console has backed off", async || {
+    within(3 * TIMEOUT, "the console has backed off", async || {
         driver.log().contains("start the node")
     })
     .await;
     let _here = here.setup.clone().start().await;
-    assert_eq!(driver.exit_code(3 * PATIENCE).await, Some(0));
+    assert_eq!(driver.exit_code(3 * TIMEOUT).await, Some(0));
 }

@@ -2,7 +2,7 @@
 
 use std::{fs, io::Write};
 
-use crate::support::{Node, PATIENCE, eventually};
+use crate::support::{Node, TIMEOUT, eventually};
 
 #[tokio::test]
 async fn a_second_node_on_the_same_folder_is_refused() {
@@ -21,7 +21,7 @@ async fn a_damaged_file_is_named_and_never_replaced() {
         node.publish("prod", 100).await;
         node.publish("prod", 777).await;
         node.process.signal(signal);
-        node.process.exit_code(PATIENCE).await;
+        node.process.exit_code(TIMEOUT).await;
         let path = node.setup.dir.path().join("flagcast-data/changes.redb");
         let whole = fs::read(&path).unwrap();
 

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use crate::{
     support::{
-        Backend, FlagApi, Node, PATIENCE, Socket,
+        Backend, FlagApi, Node, Socket, TIMEOUT,
         documents::{document, feature},
         flag_api::{DOCUMENT, EVALUATE, answer},
         process::{Process, repository, tool},
@@ -25,7 +25,7 @@ async fn results_equal_those_of_flagsmiths_python_sdk() {
     let file = node.setup.dir.path().join("cases.json");
     let mut oracle =
         Process::spawn(tool("python").arg(repository("tests/sdk/flagsmith_oracle.py")).arg(&file));
-    assert_eq!(oracle.exit_code(30 * PATIENCE).await, Some(0));
+    assert_eq!(oracle.exit_code(30 * TIMEOUT).await, Some(0));
     let cases: Vec<Value> = serde_json::from_slice(&std::fs::read(file).unwrap()).unwrap();
 
     let mut watcher = Socket::subscribed(&node, "key", json!({})).await;

@@ -27,6 +27,7 @@ mod evaluators;
 mod habits;
 mod heavy;
 mod keys;
+mod layers;
 mod limits;
 mod mistakes;
 mod nats_setup;

@@ -22,12 +22,12 @@ async fn check_a_partition(backend: Backend, cuts_off_leader: bool) {
     let start = |server: usize| Node::on(&nats.servers[server % 3].url(), backend).start();
     let (node, publisher) = tokio::join!(start(victim), start(victim + 1));
     let mut streams = node.subscribe_both_ways("prod").await;
-    publisher.insist("prod", 1).await;
+    publisher.publish_with_retry("prod", 1).await;
     all_reach(&mut streams, 1).await;
 
     nats.isolate(victim);
     check_recovery(&publisher, &node, &mut streams, backend, 100).await;
-    node.insist("prod", 1000).await;
+    node.publish_with_retry("prod", 1000).await;
     node.until_healthy().await;
 }
 
@@ -53,7 +53,7 @@ async fn a_node_behind_a_load_balancer_connects_again_until_it_has_a_server_with
     let mut stream = node.subscribe("prod").await;
 
     nats.isolate(0);
-    publisher.insist("prod", 100).await;
+    publisher.publish_with_retry("prod", 100).await;
     stream.reaches(100).await;
 }
 
@@ -76,7 +76,7 @@ async fn without_a_quorum_an_idle_node_is_not_ready_and_recovers_by_itself() {
     until_not_ready(&node, "no quorum").await;
     nats.servers[others[0]].start().await;
     within(seconds(40), "it is ready", async || node.get("/readyz").await.status == 200).await;
-    node.insist("prod", 1).await;
+    node.publish_with_retry("prod", 1).await;
 }
 
 #[tokio::test]
@@ -126,7 +126,7 @@ async fn a_slow_nats_sets_off_no_reconnects() {
         link.delay(seconds(1) * millis / 1000);
         for _ in 0..6 {
             time += 1;
-            publisher.insist("prod", time).await;
+            publisher.publish_with_retry("prod", time).await;
             stream.reaches(time).await;
         }
     }

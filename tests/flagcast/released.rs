@@ -8,7 +8,7 @@ use crate::{
     dialects::{FEATURE_SIGNALS, following},
     sources::{relaying, schema},
     support::{
-        Backend, FlagApi, Nats, Node, PATIENCE, Socket, Transport,
+        Backend, FlagApi, Nats, Node, Socket, TIMEOUT, Transport,
         client::stream_path,
         eventually,
         node::{ADMIN_TOKEN, Setup},
@@ -90,7 +90,7 @@ async fn every_feature_works_under_the_released_permissions() {
     .await;
     for node in [&mut node, &mut other] {
         node.process.signal(libc::SIGTERM);
-        assert_eq!(node.process.exit_code(PATIENCE).await, Some(0));
+        assert_eq!(node.process.exit_code(TIMEOUT).await, Some(0));
     }
     assert_eq!(nats.consumer_count().await, 0);
     assert!(!nats.servers[0].process().log().contains("Violation"));

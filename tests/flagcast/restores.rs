@@ -6,7 +6,7 @@ use std::fs;
 use serde_json::{Value, json};
 
 use crate::support::{
-    Backend, FlagApi, Nats, Node, PATIENCE, Transport, client::stream_path, eventually, sequence,
+    Backend, FlagApi, Nats, Node, TIMEOUT, Transport, client::stream_path, eventually, sequence,
 };
 
 on_each!(per_client: PerClient, shared: Shared; [
@@ -96,7 +96,7 @@ async fn after_a_restore_of_the_embedded_file_everyone_hears_of_the_next_change(
         let id = node.announce("prod", 2, json!({ "flag_id": flag })).await;
         until_received(&receiver, flag).await;
         node.process.signal(libc::SIGTERM);
-        node.process.exit_code(PATIENCE).await;
+        node.process.exit_code(TIMEOUT).await;
         id
     };
     run("kept").await;

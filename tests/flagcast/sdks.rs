@@ -32,7 +32,7 @@ async fn announce(install: &Install, time: &str) {
     command.arg(repository("tests/sdk/task_processor.py"));
     let mut process =
         Process::spawn(command.args([&install.publisher().url(), crate::support::TOKEN, time]));
-    assert_eq!(process.exit_code(crate::support::PATIENCE).await, Some(0));
+    assert_eq!(process.exit_code(crate::support::TIMEOUT).await, Some(0));
 }
 
 #[tokio::test]

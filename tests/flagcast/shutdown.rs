@@ -5,7 +5,7 @@ use std::{collections::HashSet, time::Duration, time::Instant};
 use futures_util::future::join_all;
 
 use crate::support::{
-    Backend, Install, Item, Node, PATIENCE, Stream, client::Http2, eventually, seconds,
+    Backend, Install, Item, Node, Stream, TIMEOUT, client::Http2, eventually, seconds,
 };
 
 on_each!(embedded: Embedded, per_client: PerClient, shared: Shared; [
@@ -32,7 +32,7 @@ async fn clean_ends(streams: &mut [Stream], since: Instant) -> Vec<Duration> {
 }
 
 async fn check_clean_exit(install: &mut Install) {
-    assert_eq!(install.process.exit_code(PATIENCE).await, Some(0));
+    assert_eq!(install.process.exit_code(TIMEOUT).await, Some(0));
     if let Some(nats) = &install.nats {
         assert_eq!(nats.consumer_count().await, 1, "only the other node's consumer is left");
     }
@@ -90,7 +90,7 @@ async fn a_node_exits_cleanly_though_nats_is_gone_and_a_client_is_stalled() {
     install.nats().until_client_consumers(1).await;
     install.nats_server().process().freeze().await;
     install.process.signal(libc::SIGTERM);
-    assert_eq!(install.process.exit_code(PATIENCE).await, Some(0));
+    assert_eq!(install.process.exit_code(TIMEOUT).await, Some(0));
 }
 
 #[tokio::test]

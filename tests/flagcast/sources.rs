@@ -6,7 +6,7 @@ use serde_json::json;
 use crate::{
     dialects::{CONFIG, FEATURE_SIGNALS, following},
     support::{
-        Backend, Nats, Node, PATIENCE, Stream, eventually, examples_in, link::Link,
+        Backend, Nats, Node, Stream, TIMEOUT, eventually, examples_in, link::Link,
         postgres::Postgres, proxy::Proxy,
     },
 };
@@ -229,7 +229,7 @@ async fn a_shutdown_leaves_no_inbox_message_waiting_for_its_acknowledgement() {
         })
         .await;
         node.process.signal(libc::SIGTERM);
-        node.process.exit_code(PATIENCE).await;
+        node.process.exit_code(TIMEOUT).await;
         assert!(nats.has_message_ready("flagcast-inbox.intake").await, "the inbox is stalled");
     }
 }

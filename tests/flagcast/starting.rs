@@ -105,7 +105,7 @@ async fn a_renewed_token_file_is_picked_up_and_a_broken_one_is_not() {
     let utf16: Vec<u8> =
         format!("\u{feff}{TOKEN}\r\n").encode_utf16().flat_map(u16::to_le_bytes).collect();
     fs::write(&file, utf16).unwrap();
-    node.insist("prod", 1).await;
+    node.publish_with_retry("prod", 1).await;
 
     fs::write(&file, "").unwrap();
     node.process.logs("keeping the old publisher token").await;

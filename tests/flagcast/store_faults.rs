@@ -52,16 +52,16 @@ pub async fn check_recovery(
     backend: Backend,
     time: u64,
 ) {
-    publisher.insist("prod", time).await;
+    publisher.publish_with_retry("prod", time).await;
     all_reach(streams, time).await;
-    publisher.insist("prod", time + 1).await;
+    publisher.publish_with_retry("prod", time + 1).await;
     all_reach(streams, time + 1).await;
     if backend == Backend::PerClient {
         const ACKS: &str = r#"acks_total{consumer="client"}"#;
         let mut next = time + 2;
         within(seconds(40), "every client's change is acknowledged", async || {
             let before = node.metric(ACKS).await;
-            publisher.insist("prod", next).await;
+            publisher.publish_with_retry("prod", next).await;
             all_reach(streams, next).await;
             next += 1;
             let acks = node.metric(ACKS).await - before;
@@ -107,7 +107,7 @@ async fn streams_are_held_through_a_restart_and_get_what_they_missed(backend: Ba
     // The change is made while this node can't be listening.
     install.process.freeze().await;
     install.nats_server().start().await;
-    install.publisher().insist("prod", 100).await;
+    install.publisher().publish_with_retry("prod", 100).await;
     install.process.signal(libc::SIGCONT);
     all_reach(&mut streams, 100).await;
     newcomer.reaches(7).await;
@@ -132,7 +132,7 @@ async fn a_restart_with_an_empty_disk_starts_a_new_epoch(backend: Backend) {
     fs::remove_dir_all(install.nats_server().store()).unwrap();
     install.nats_server().start().await;
 
-    install.publisher().insist("prod", 5).await;
+    install.publisher().publish_with_retry("prod", 5).await;
     for stream in &mut streams {
         let event = stream.change().await;
         assert_ne!(epoch(&event.id), epoch(&old));

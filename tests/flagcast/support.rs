@@ -27,14 +27,14 @@ pub use socket::Socket;
 pub use stream::{Item, Stream};
 
 /// How long anything may take unless a test says otherwise. Only a failure waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(20);
+pub const TIMEOUT: Duration = Duration::from_secs(20);
 
 pub fn seconds(count: u64) -> Duration {
     Duration::from_secs(count)
 }
 
 pub async fn eventually(what: &str, holds: impl AsyncFnMut() -> bool) {
-    within(PATIENCE, what, holds).await;
+    within(TIMEOUT, what, holds).await;
 }
 
 pub async fn within(limit: Duration, what: &str, mut holds: impl AsyncFnMut() -> bool) {

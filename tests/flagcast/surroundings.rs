@@ -6,7 +6,7 @@ use bytes::Bytes;
 use http::Request;
 
 use crate::support::{
-    Item, Node, PATIENCE, Stream,
+    Item, Node, Stream, TIMEOUT,
     client::{Client, Http2},
     eventually,
     node::Setup,
@@ -35,7 +35,7 @@ async fn check_it_delivers_and_exits(mut process: Process, node: &Client) {
     eventually("lines are dropped", async || {
         for _ in 0..200 {
             time += 1;
-            tokio::time::timeout(PATIENCE, node.publish("name", time)).await.expect("it hangs");
+            tokio::time::timeout(TIMEOUT, node.publish("name", time)).await.expect("it hangs");
         }
         node.metric("log_lines_dropped_total").await > 0.0
     })
@@ -43,7 +43,7 @@ async fn check_it_delivers_and_exits(mut process: Process, node: &Client) {
     stream.reaches(time).await;
     process.signal(libc::SIGTERM);
     assert_eq!(stream.ending().await, Item::End);
-    assert_eq!(process.exit_code(PATIENCE).await, Some(0));
+    assert_eq!(process.exit_code(TIMEOUT).await, Some(0));
 }
 
 #[tokio::test]
@@ -87,7 +87,7 @@ async fn every_signal_that_asks_for_a_stop_drains() {
         let mut stream = node.subscribe("prod").await;
         node.process.signal(signal);
         assert_eq!(stream.ending().await, Item::End);
-        assert_eq!(node.process.exit_code(PATIENCE).await, Some(0));
+        assert_eq!(node.process.exit_code(TIMEOUT).await, Some(0));
     }
 }
 

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use tokio_tungstenite::tungstenite::Message;
 
 use crate::support::{
-    Backend, FlagApi, Install, Node, PATIENCE, Socket,
+    Backend, FlagApi, Install, Node, Socket, TIMEOUT,
     certificates::Certificates,
     documents::{document, feature, segment},
     eventually,
@@ -226,7 +226,7 @@ async fn an_idle_socket_is_pinged_and_a_drain_closes_it_cleanly() {
     let (mut install, _api) = with_banner(Backend::Embedded, settings).await;
     let mut socket = Socket::subscribed(&install, "key", json!({})).await;
     assert!(
-        tokio::time::timeout(PATIENCE, socket.stream.next())
+        tokio::time::timeout(TIMEOUT, socket.stream.next())
             .await
             .unwrap()
             .unwrap()
@@ -235,7 +235,7 @@ async fn an_idle_socket_is_pinged_and_a_drain_closes_it_cleanly() {
     );
     install.process.signal(libc::SIGTERM);
     assert_eq!(socket.next().await, Err(1001));
-    assert_eq!(install.process.exit_code(PATIENCE).await, Some(0));
+    assert_eq!(install.process.exit_code(TIMEOUT).await, Some(0));
 }
 
 #[tokio::test]

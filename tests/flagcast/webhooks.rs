@@ -7,8 +7,8 @@ use ring::hmac;
 use serde_json::{Value, json};
 
 use crate::support::{
-    Backend, FlagApi, Nats, Node, PATIENCE, eventually,
-    flag_api::{Seen, answer},
+    Backend, FlagApi, Nats, Node, TIMEOUT, eventually,
+    flag_api::{Received, answer},
     link::Link,
     seconds,
 };
@@ -38,7 +38,7 @@ async fn nodes(backend: Backend, count: usize, config: &str) -> (Vec<Node>, Opti
     )
 }
 
-fn verified(seen: &Seen) -> Value {
+fn verified(seen: &Received) -> Value {
     let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, b"hook-s3cret"), &seen.body);
     let hex: String = tag.as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
     assert_eq!(seen.headers["x-featuresignals-signature"], format!("sha256={hex}"));
@@ -156,7 +156,7 @@ async fn a_shutdown_finishes_the_requests_under_way_and_hands_the_rest_back(back
     }
     receiver.until_requests("/audit", 16).await;
     nodes[0].process.signal(libc::SIGTERM);
-    assert_eq!(nodes[0].process.exit_code(PATIENCE).await, Some(0));
+    assert_eq!(nodes[0].process.exit_code(TIMEOUT).await, Some(0));
     let sent = receiver.requests("/audit").len();
     assert!(sent < 40, "it started new requests");
 

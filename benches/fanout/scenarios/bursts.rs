@@ -32,7 +32,7 @@ pub async fn run(size: Size) {
 
 async fn round(kind: Kind, clients: usize, figures: &mut Figures) {
     let mut contender = Contender::start(kind, Options::default()).await;
-    let mut crowd = Crowd::gather(&contender.client, Protocol::Http1, clients, |_| "prod".into());
+    let mut crowd = Crowd::connect(&contender.client, Protocol::Http1, clients, |_| "prod".into());
     contender.until_consumers(clients).await;
     let mut singles = Vec::new();
     for _ in 0..3 {

@@ -58,7 +58,7 @@ async fn churn(contenders: &mut [Contender], size: Size, minutes: u32, first: us
             if number % 4 < 2 { "prod".into() } else { format!("{first}-{number}-{index}") }
         };
         for contender in contenders.iter_mut() {
-            connected.push_front(Crowd::gather(&contender.client, protocol, group, key));
+            connected.push_front(Crowd::connect(&contender.client, protocol, group, key));
             contender.publisher.publish("prod").await;
         }
         connected.truncate(GROUPS * contenders.len());

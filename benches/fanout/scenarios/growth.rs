@@ -64,7 +64,7 @@ async fn one_client_each(kind: Kind, count: usize, figures: &mut Figures) {
         join_all((0..PUBLISHERS).map(|_| Publisher::connect(&contender.client))).await;
     let memory_before = usage::memory_kib(&contender.processes());
     let mut crowd =
-        Crowd::gather(&contender.client, Protocol::Http1, count, |index| format!("env-{index}"));
+        Crowd::connect(&contender.client, Protocol::Http1, count, |index| format!("env-{index}"));
     contender.until_consumers(count).await;
 
     let mut times = Vec::new();
@@ -92,8 +92,8 @@ async fn one_client_each(kind: Kind, count: usize, figures: &mut Figures) {
 async fn small_beside_huge(kind: Kind, size: Size, figures: &mut Figures) {
     let mut contender = Contender::start(kind, Options::default()).await;
     let mut huge =
-        Crowd::gather(&contender.client, Protocol::Http1, size.clients, |_| "huge".into());
-    let mut small = Crowd::gather(&contender.client, Protocol::Http1, 1, |_| "small".into());
+        Crowd::connect(&contender.client, Protocol::Http1, size.clients, |_| "huge".into());
+    let mut small = Crowd::connect(&contender.client, Protocol::Http1, 1, |_| "small".into());
     contender.until_consumers(size.clients + 1).await;
     for _ in 0..size.rounds {
         figures.add(

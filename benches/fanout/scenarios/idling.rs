@@ -15,7 +15,7 @@ pub async fn run(size: Size) {
     for kind in [Kind::Shared, Kind::PerClient, Kind::Nchan] {
         let contender = Contender::start(kind, Options::default()).await;
         let _crowd =
-            Crowd::gather(&contender.client, Protocol::Http1, size.clients, |_| "prod".into());
+            Crowd::connect(&contender.client, Protocol::Http1, size.clients, |_| "prod".into());
         contender.until_consumers(size.clients).await;
         tokio::time::sleep(settling).await;
 

@@ -62,7 +62,7 @@ pub async fn round(
     let memory_before = memory();
 
     let started = Instant::now();
-    let mut crowd = Crowd::gather(&contender.client, protocol, connections, |_| "prod".into());
+    let mut crowd = Crowd::connect(&contender.client, protocol, connections, |_| "prod".into());
     let (subscribing, clients) = (started.elapsed(), crowd.streams() as f64);
     contender.until_consumers(crowd.streams()).await;
     let last_consumer = started.elapsed();

@@ -62,7 +62,7 @@ async fn round(
     let processes = contender.processes();
     let memory_before = usage::memory_kib(&processes);
     api.serve(DOCUMENT, rules(1), &[]);
-    let mut crowd = Crowd::gather(&contender.client, Protocol::WebSocket, clients, |client| {
+    let mut crowd = Crowd::connect(&contender.client, Protocol::WebSocket, clients, |client| {
         let plan = "p".repeat(1 + client % PLANS);
         json!({ "user_id": format!("u_{client}"), "plan": plan, "custom": { "country": "US" } })
             .to_string()

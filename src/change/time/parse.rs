@@ -11,7 +11,7 @@ use jiff::{
 use super::Time;
 
 /// Unix times from 1e11 up are milliseconds: as seconds they would be in the year 5138.
-const MOST_DIGITS_OF_SECONDS: i64 = 11;
+const MAX_DIGITS_OF_SECONDS: i64 = 11;
 
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum TimeError {
@@ -47,7 +47,7 @@ impl Time {
             return Err(TimeError::Negative);
         }
         let whole_digits = significant.len() as i64 - fraction.len() as i64 + i64::from(exponent);
-        let kept = whole_digits + if whole_digits > MOST_DIGITS_OF_SECONDS { 3 } else { 6 };
+        let kept = whole_digits + if whole_digits > MAX_DIGITS_OF_SECONDS { 3 } else { 6 };
         significant
             .bytes()
             .chain(std::iter::repeat(b'0'))

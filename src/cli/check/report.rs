@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use crate::cli::{Failure, say};
+use crate::cli::output::{Failure, say};
 
 #[derive(Default)]
 pub struct Report {
@@ -11,7 +11,7 @@ pub struct Report {
 
 impl Report {
     /// Returns whether all is well.
-    pub fn judge(&mut self, topic: &str, finding: Result<impl Display, impl Display>) -> bool {
+    pub fn add(&mut self, topic: &str, finding: Result<impl Display, impl Display>) -> bool {
         match &finding {
             Ok(text) => line("ok", topic, text),
             Err(text) => line("FAULT", topic, text),
@@ -25,7 +25,7 @@ impl Report {
         line("note", topic, text);
     }
 
-    pub fn conclude(self) -> Result<(), Failure> {
+    pub fn finish(self) -> Result<(), Failure> {
         match self.faults {
             0 => {
                 say("All is well.");

@@ -8,7 +8,7 @@ use tokio::time::timeout;
 use super::browser;
 use crate::{
     change::EnvironmentKey,
-    cli::remote::{PATIENCE, no_node_behind, unreachable},
+    cli::remote::{TIMEOUT, no_node_behind, unreachable},
     client::{self, Client, ClientError, EventStream, Item, Url},
 };
 
@@ -20,17 +20,17 @@ pub struct Stream {
     pub headers: HeaderMap,
     events: EventStream,
     opened_at: Instant,
-    heard_at: Instant,
+    last_read_at: Instant,
 }
 
 pub async fn open(client: &Client, url: &Url, key: &EnvironmentKey) -> Result<Stream, String> {
     let route = url.environment(key, "stream");
     let opened_at = Instant::now();
-    let (head, body) = match client.open(browser::request(&route, Method::GET), PATIENCE).await {
+    let (head, body) = match client.open(browser::request(&route, Method::GET), TIMEOUT).await {
         Ok(response) => response.into_parts(),
         // The same route answers a request that ends, so it is the stream that is being held.
         Err(ClientError::TimedOut(_))
-            if client.open(browser::request(&route, Method::OPTIONS), PATIENCE).await.is_ok() =>
+            if client.open(browser::request(&route, Method::OPTIONS), TIMEOUT).await.is_ok() =>
         {
             return Err(BUFFERS.into());
         }
@@ -56,9 +56,9 @@ pub async fn open(client: &Client, url: &Url, key: &EnvironmentKey) -> Result<St
     }
 
     let mut events = EventStream::new(body);
-    match timeout(PATIENCE, events.next()).await {
+    match timeout(TIMEOUT, events.next()).await {
         Ok(Ok(Some(_))) => {
-            Ok(Stream { headers: head.headers, events, opened_at, heard_at: Instant::now() })
+            Ok(Stream { headers: head.headers, events, opened_at, last_read_at: Instant::now() })
         }
         Ok(_) => Err("the stream ended before its first line. Look at the proxy's log".into()),
         Err(_) => Err(BUFFERS.into()),
@@ -73,7 +73,7 @@ impl Stream {
             }
             Ok(format!("the change arrived after {:.1?}", sent_at.elapsed()))
         };
-        timeout(PATIENCE, arrival).await.unwrap_or_else(|_| {
+        timeout(TIMEOUT, arrival).await.unwrap_or_else(|_| {
             Err("the change did not arrive. Check that both URLs lead to nodes with the same \
                  NATS_URL and FLAGCAST_NAMESPACE, and that no proxy buffers the stream"
                 .into())
@@ -86,7 +86,7 @@ impl Stream {
         let mut gap = Duration::ZERO;
         for number in 1..=2 {
             eprintln!("waiting for heartbeat {number} of 2...");
-            let quiet_since = self.heard_at;
+            let quiet_since = self.last_read_at;
             loop {
                 match timeout(PROGRESS_EVERY.min(patience), self.next()).await {
                     Ok(item) => {
@@ -113,11 +113,11 @@ impl Stream {
 
     async fn next(&mut self) -> Result<Item, String> {
         if let Ok(Some(item)) = self.events.next().await {
-            self.heard_at = Instant::now();
+            self.last_read_at = Instant::now();
             return Ok(item);
         }
         let (quiet, open) =
-            (self.heard_at.elapsed().as_secs_f32(), self.opened_at.elapsed().as_secs_f32());
+            (self.last_read_at.elapsed().as_secs_f32(), self.opened_at.elapsed().as_secs_f32());
         Err(if open - quiet < 1.0 {
             format!(
                 "the stream was cut after {quiet:.0} s of silence: a proxy's idle timeout is shorter \

@@ -5,10 +5,13 @@ use futures_util::future::join_all;
 use tokio::task::JoinSet;
 
 use crate::{
-    ingest::{Node, Source},
-    settings::{ConfigFile, Reloading},
-    stop::{StopSignal, Stopper},
-    tasks::Tasks,
+    config::ConfigFile,
+    ingest::{Source, SourceServices},
+    support::{
+        reloading::Reloading,
+        stop::{StopSignal, Stopper},
+        tasks::Tasks,
+    },
     webhook::Webhook,
 };
 
@@ -19,13 +22,18 @@ enum Job {
 }
 
 struct Jobs {
-    node: Node,
+    node: SourceServices,
     running: Vec<(Job, Stopper)>,
     tasks: JoinSet<()>,
 }
 
 /// Webhooks have their backlogs before it returns, so they miss no change that this node takes.
-pub fn start(node: Node, mut file: Reloading<ConfigFile>, stop: StopSignal, tasks: &mut Tasks) {
+pub fn start(
+    node: SourceServices,
+    mut file: Reloading<ConfigFile>,
+    stop: StopSignal,
+    tasks: &mut Tasks,
+) {
     let mut jobs = Jobs { node, running: Vec::new(), tasks: JoinSet::new() };
     jobs.start_missing(Job::all_in(&file.current()));
     tasks.spawn(async move {

@@ -7,7 +7,7 @@ use tokio_postgres::{
 };
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::tls::{self, Scrutiny};
+use super::tls::{self, Verification};
 
 type Stream = <MakeRustlsConnect as MakeTlsConnect<Socket>>::Stream;
 
@@ -48,13 +48,13 @@ impl Database {
             });
         let default_mode =
             if authority.as_deref() == Some("system") { "verify-full" } else { "prefer" };
-        let (mode, scrutiny) =
+        let (mode, verification) =
             match mode.as_deref().unwrap_or(default_mode).to_ascii_lowercase().as_str() {
-                "disable" => (SslMode::Disable, Scrutiny::None),
-                "allow" | "prefer" => (SslMode::Prefer, Scrutiny::None),
-                "require" if authority.is_none() => (SslMode::Require, Scrutiny::None),
-                "require" | "verify-ca" => (SslMode::Require, Scrutiny::Authority),
-                "verify-full" => (SslMode::Require, Scrutiny::AuthorityAndName),
+                "disable" => (SslMode::Disable, Verification::None),
+                "allow" | "prefer" => (SslMode::Prefer, Verification::None),
+                "require" if authority.is_none() => (SslMode::Require, Verification::None),
+                "require" | "verify-ca" => (SslMode::Require, Verification::Authority),
+                "verify-full" => (SslMode::Require, Verification::AuthorityAndName),
                 _ => {
                     return Err(
                         "sslmode must be disable, allow, prefer, require, verify-ca or verify-full"
@@ -77,7 +77,7 @@ impl Database {
         }
         config.ssl_mode(mode);
         let authority = authority.filter(|path| path != "system");
-        let tls = tls::config(scrutiny, authority.as_deref(), certificate.zip(key))?;
+        let tls = tls::config(verification, authority.as_deref(), certificate.zip(key))?;
         Ok(Self { url: url.into(), config, tls })
     }
 

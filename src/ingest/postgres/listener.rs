@@ -6,15 +6,18 @@ use ring::digest::{SHA256, digest};
 use tokio_postgres::{AsyncMessage, Client, SimpleQueryMessage};
 use tracing::info;
 
-use super::{Heard, Postgres, Reach};
+use super::{
+    config::Postgres,
+    pending::{GapScope, PendingNotifications},
+};
 use crate::{
     change::Epoch,
     store::Store,
-    telemetry::{METRICS, Raised},
+    telemetry::{GaugeGuard, METRICS},
 };
 
 const CHECK_EVERY: Duration = Duration::from_millis(500);
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 /// How many checks in a row a listener without a store keeps a node that has one waiting.
 const CHECKS_BEFORE_YIELDING: u32 = 10;
 
@@ -30,21 +33,21 @@ const SESSION_SETTINGS: [&str; 4] = [
 ];
 
 /// Returns `Ok` when the node should start over on a new connection, which lets go of its locks.
-pub async fn attend(
+pub async fn listen(
     source: &Postgres,
     store: &Store,
-    heard: &Heard,
+    pending: &PendingNotifications,
     on_working: impl FnMut(),
 ) -> Result<(), String> {
-    let (client, mut connection) = patiently(source.database.connect()).await?;
-    let hearing = async {
+    let (client, mut connection) = with_timeout(source.database.connect()).await?;
+    let reading = async {
         loop {
             match poll_fn(|cx| connection.poll_message(cx)).await {
                 Some(Ok(AsyncMessage::Notification(note))) if note.channel() != source.channel => {
-                    heard.gap(Reach::Unknown)
+                    pending.gap(GapScope::Unknown)
                 }
                 Some(Ok(AsyncMessage::Notification(note))) => {
-                    heard.notification(source, note.payload())
+                    pending.notification(source, note.payload())
                 }
                 Some(Ok(_)) => {}
                 Some(Err(error)) => return Err(explain(&error)),
@@ -55,8 +58,8 @@ pub async fn attend(
     let session = Session { client, source, store };
     tokio::select! {
         biased;
-        outcome = hearing => outcome,
-        outcome = session.take_turn(heard, on_working) => outcome,
+        outcome = reading => outcome,
+        outcome = session.listen_when_leader(pending, on_working) => outcome,
     }
 }
 
@@ -67,23 +70,27 @@ struct Session<'a> {
 }
 
 impl Session<'_> {
-    async fn take_turn(&self, heard: &Heard, mut on_working: impl FnMut()) -> Result<(), String> {
+    async fn listen_when_leader(
+        &self,
+        pending: &PendingNotifications,
+        mut on_working: impl FnMut(),
+    ) -> Result<(), String> {
         for setting in SESSION_SETTINGS {
-            self.ask(setting).await.ok();
+            self.query(setting).await.ok();
         }
-        if self.ask("SELECT pg_is_in_recovery()").await? {
+        if self.query("SELECT pg_is_in_recovery()").await? {
             return Err("it is a standby, which gets no notifications; name the primary".into());
         }
         on_working();
-        let epoch = self.stand_by(heard).await?;
+        let epoch = self.stand_by(pending).await?;
         let (turn, queue) = self.locks(epoch);
 
         let channel = &self.source.channel;
-        self.ask(&format!("LISTEN \"{}\"", channel.replace('"', "\"\""))).await?;
-        self.ask(&format!("UNLISTEN {GAP_CHANNEL}{turn}; NOTIFY {GAP_CHANNEL}{turn}")).await?;
-        heard.gap(Reach::All);
+        self.query(&format!("LISTEN \"{}\"", channel.replace('"', "\"\""))).await?;
+        self.query(&format!("UNLISTEN {GAP_CHANNEL}{turn}; NOTIFY {GAP_CHANNEL}{turn}")).await?;
+        pending.gap(GapScope::All);
         info!(channel, "this node listens to PostgreSQL");
-        let _listening = Raised::new(&METRICS.databases_heard);
+        let _listening = GaugeGuard::new(&METRICS.databases_heard);
 
         let is_anyone_waiting = format!(
             "SELECT CASE WHEN pg_try_advisory_lock({queue}) THEN NOT pg_advisory_unlock({queue}) ELSE true END"
@@ -91,11 +98,11 @@ impl Session<'_> {
         let mut checks_failed = 0;
         while self.store.epoch() == Some(epoch) && checks_failed < CHECKS_BEFORE_YIELDING {
             tokio::time::sleep(CHECK_EVERY).await;
-            if heard.take_overflow() {
-                self.ask(&format!("NOTIFY {GAP_CHANNEL}{turn}")).await?;
+            if pending.take_overflow() {
+                self.query(&format!("NOTIFY {GAP_CHANNEL}{turn}")).await?;
             }
             let is_in_the_way =
-                self.ask(&is_anyone_waiting).await? && self.healthy_store().is_none();
+                self.query(&is_anyone_waiting).await? && self.healthy_store().is_none();
             checks_failed = if is_in_the_way { checks_failed + 1 } else { 0 };
         }
         info!(channel, "this node no longer listens to PostgreSQL");
@@ -103,24 +110,24 @@ impl Session<'_> {
     }
 
     /// Returns with the lock. Meanwhile, a shared second lock shows that this node could serve.
-    async fn stand_by(&self, heard: &Heard) -> Result<Epoch, String> {
+    async fn stand_by(&self, pending: &PendingNotifications) -> Result<Epoch, String> {
         loop {
-            self.ask("SELECT pg_advisory_unlock_all()").await?;
+            self.query("SELECT pg_advisory_unlock_all()").await?;
             if let Some(epoch) = self.healthy_store() {
                 let (turn, queue) = self.locks(epoch);
-                if self.ask(&format!("SELECT pg_try_advisory_lock({turn})")).await? {
+                if self.query(&format!("SELECT pg_try_advisory_lock({turn})")).await? {
                     return Ok(epoch);
                 }
-                self.ask(&format!(
+                self.query(&format!(
                     "SELECT pg_try_advisory_lock_shared({queue}); LISTEN {GAP_CHANNEL}{turn}"
                 ))
                 .await?;
                 // The listener may have told of a gap before this node could hear it.
-                heard.gap(Reach::Unknown);
+                pending.gap(GapScope::Unknown);
                 while self.healthy_store() == Some(epoch) {
                     tokio::time::sleep(CHECK_EVERY).await;
-                    if self.ask(&format!("SELECT pg_try_advisory_lock({turn})")).await? {
-                        self.ask(&format!("SELECT pg_advisory_unlock_shared({queue})")).await?;
+                    if self.query(&format!("SELECT pg_try_advisory_lock({turn})")).await? {
+                        self.query(&format!("SELECT pg_advisory_unlock_shared({queue})")).await?;
                         return Ok(epoch);
                     }
                 }
@@ -146,18 +153,18 @@ impl Session<'_> {
     }
 
     /// Returns whether the answer is `true`.
-    async fn ask(&self, query: &str) -> Result<bool, String> {
-        let messages = patiently(self.client.simple_query(query)).await?;
+    async fn query(&self, query: &str) -> Result<bool, String> {
+        let messages = with_timeout(self.client.simple_query(query)).await?;
         Ok(messages.iter().any(|message| {
             matches!(message, SimpleQueryMessage::Row(row) if matches!(row.try_get(0), Ok(Some("t"))))
         }))
     }
 }
 
-async fn patiently<T>(
+async fn with_timeout<T>(
     work: impl Future<Output = Result<T, tokio_postgres::Error>>,
 ) -> Result<T, String> {
-    let outcome = tokio::time::timeout(PATIENCE, work).await;
+    let outcome = tokio::time::timeout(TIMEOUT, work).await;
     outcome.map_err(|_| "the database did not answer within 5 s")?.map_err(|error| explain(&error))
 }
 

@@ -12,41 +12,43 @@ use rustls::{
     pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
 };
 
-use crate::{client, settings};
+use crate::{
+    client,
+    support::{crypto, files::read_text},
+};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Scrutiny {
+pub enum Verification {
     None,
     Authority,
     AuthorityAndName,
 }
 
-/// Without `authority`, the system's authorities count. `identity` is a certificate and its key.
+/// Without `authority`, the system's CAs count. `identity` is a certificate and its key.
 pub fn config(
-    scrutiny: Scrutiny,
+    verification: Verification,
     authority: Option<&str>,
     identity: Option<(String, String)>,
 ) -> Result<ClientConfig, String> {
-    let crypto = settings::crypto();
-    let strict = (scrutiny != Scrutiny::None).then(|| {
+    let crypto = crypto::provider();
+    let strict = (verification != Verification::None).then(|| {
         let mut roots = RootCertStore::empty();
         match authority {
-            Some(path) => client::add_authorities(&mut roots, Path::new(path))?,
-            None => roots = client::system_authorities(),
+            Some(path) => client::add_cas(&mut roots, Path::new(path))?,
+            None => roots = client::system_cas(),
         }
         let verifier =
             WebPkiServerVerifier::builder_with_provider(roots.into(), Arc::clone(&crypto));
         verifier.build().map_err(|_| "the system trusts no authority; set sslrootcert".to_owned())
     });
     let algorithms = crypto.signature_verification_algorithms;
-    let verifier = Verifier { scrutiny, strict: strict.transpose()?, algorithms };
+    let verifier = Verifier { verification, strict: strict.transpose()?, algorithms };
     let builder = ClientConfig::builder_with_provider(crypto).with_safe_default_protocol_versions();
     let builder = builder.map_err(|error| error.to_string())?.dangerous();
     let builder = builder.with_custom_certificate_verifier(Arc::new(verifier));
 
     let Some((certificate, key)) = identity else { return Ok(builder.with_no_client_auth()) };
-    let (certificate, key) =
-        (settings::read_text(certificate.as_ref())?, settings::read_text(key.as_ref())?);
+    let (certificate, key) = (read_text(certificate.as_ref())?, read_text(key.as_ref())?);
     let chain = CertificateDer::pem_slice_iter(certificate.as_bytes()).flatten().collect();
     let key =
         PrivateKeyDer::from_pem_slice(key.as_bytes()).map_err(|_| "sslkey holds no PEM key")?;
@@ -57,7 +59,7 @@ pub fn config(
 
 #[derive(Debug)]
 struct Verifier {
-    scrutiny: Scrutiny,
+    verification: Verification,
     strict: Option<Arc<WebPkiServerVerifier>>,
     algorithms: WebPkiSupportedAlgorithms,
 }
@@ -76,7 +78,7 @@ impl ServerCertVerifier for Verifier {
         match strict.verify_server_cert(certificate, chain, name, ocsp, now) {
             // The name is checked last, so the chain has passed.
             Err(Error::InvalidCertificate(NotValidForName | NotValidForNameContext { .. }))
-                if self.scrutiny == Scrutiny::Authority =>
+                if self.verification == Verification::Authority =>
             {
                 Ok(ServerCertVerified::assertion())
             }

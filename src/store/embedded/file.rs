@@ -1,6 +1,7 @@
 //! The embedded store's file, and its tables.
 
 mod opening;
+mod tables;
 
 use std::{
     collections::BTreeSet,
@@ -8,35 +9,26 @@ use std::{
     io::Write,
     ops::{Bound, RangeInclusive},
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 use opening::{create, explain, lock, number, open_checked};
 use parking_lot::RwLock;
-use redb::{
-    Database, ReadableDatabase, ReadableTable, StorageError, TableDefinition, WriteTransaction,
-};
+use redb::{Database, ReadableDatabase, ReadableTable, StorageError, WriteTransaction};
+use tables::{BACKLOGS, CHANGES, Cell, FORMAT, META, Row};
 
 use crate::{
     change::{Change, EnvironmentKey, Epoch, Position, Stored},
     store::{
-        KEPT_PER_ENVIRONMENT, Origin, StoreError,
-        append::{Head, SEARCHED_FOR_COPY},
-        backlog, record,
+        append::{Head, KEPT_PER_ENVIRONMENT, Origin, SEARCHED_FOR_COPY},
+        backlog,
+        error::StoreError,
+        record,
     },
 };
 
-const FORMAT: u64 = 1;
 const LEAST_ROOM_BYTES: usize = 256 << 10;
 const BACKLOG_PAGE: usize = 256;
-
-/// `format`, `epoch`, and the last `sequence` that was given out.
-const META: TableDefinition<&str, u64> = TableDefinition::new("meta");
-/// From an environment and the count of its changes, to a sequence and a record.
-const CHANGES: TableDefinition<Row, Cell> = TableDefinition::new("changes");
-/// From a backlog's name and a sequence, to an environment and a record.
-const BACKLOGS: TableDefinition<Row, (&str, &[u8])> = TableDefinition::new("backlogs");
-type Row = (&'static str, u64);
-type Cell = (u64, &'static [u8]);
 
 pub struct StoreFile {
     path: PathBuf,
@@ -133,7 +125,7 @@ impl StoreFile {
                 for name in backlogs.iter().map(String::as_str) {
                     unsettled.insert((name, sequence), (key.as_str(), record.as_slice()))?;
                     if unsettled
-                        .remove((name, sequence.saturating_sub(backlog::LONGEST)))?
+                        .remove((name, sequence.saturating_sub(backlog::MAX_LENGTH)))?
                         .is_some()
                     {
                         backlog::overflowed(name);
@@ -274,6 +266,15 @@ impl StoreFile {
     }
 }
 
+/// Runs `work` on a thread that may block.
+pub async fn blocking<T: Send + 'static>(
+    file: &Arc<StoreFile>,
+    work: impl FnOnce(&StoreFile) -> Result<T, StoreError> + Send + 'static,
+) -> Result<T, StoreError> {
+    let file = Arc::clone(file);
+    tokio::task::spawn_blocking(move || work(&file)).await.map_err(StoreError::new)?
+}
+
 #[cfg(test)]
 mod tests {
     use redb::ReadableTableMetadata;
@@ -306,7 +307,7 @@ mod tests {
         let append_two = || file.append([(&key, &change, Origin::Here); 2].into_iter(), &backlogs);
         append_two().unwrap();
         file.write(|transaction| {
-            transaction.open_table(META)?.insert("sequence", backlog::LONGEST - 1)?;
+            transaction.open_table(META)?.insert("sequence", backlog::MAX_LENGTH - 1)?;
             Ok(())
         })
         .unwrap();

@@ -1,13 +1,21 @@
 //! The thread that commits changes, as many at a time as are waiting.
 
-use std::{sync::Arc, sync::mpsc as std_mpsc, time::Duration};
+use std::{
+    sync::{Arc, mpsc as std_mpsc},
+    time::Duration,
+};
 
 use tokio::sync::{mpsc, oneshot};
 
-use super::{file::StoreFile, outbox::Outbox};
+use super::{backlogs::Backlogs, file::StoreFile};
 use crate::{
     change::{Change, EnvironmentKey, Stored},
-    store::{Condition, News, Origin, StoreError, health::Reporter},
+    store::{
+        append::Origin,
+        error::StoreError,
+        events::StoreEvent,
+        health::{Condition, Reporter},
+    },
 };
 
 const LARGEST_GROUP: usize = 1024;
@@ -22,14 +30,14 @@ pub struct Append {
 
 pub struct Writer {
     pub file: Arc<StoreFile>,
-    pub outbox: Arc<Outbox>,
-    pub news: mpsc::Sender<News>,
+    pub backlogs: Arc<Backlogs>,
+    pub events: mpsc::Sender<StoreEvent>,
     pub health: Reporter,
 }
 
 impl Writer {
     pub fn run(&self, waiting: &std_mpsc::Receiver<Append>) {
-        self.tell(News::Resync(self.file.epoch()));
+        self.tell(StoreEvent::Resync(self.file.epoch()));
         let mut failed = false;
         loop {
             let first = match waiting.recv_timeout(RETRY_EVERY) {
@@ -48,13 +56,17 @@ impl Writer {
     fn commit(&self, group: Vec<Append>, failed_before: bool) -> bool {
         let room = if failed_before { self.file.check_room() } else { Ok(()) };
         let changes = group.iter().map(|job| (&job.key, &job.change, job.origin));
-        let outcome = room.and_then(|()| self.file.append(changes, &self.outbox.names()));
-        self.outbox.wake();
+        let outcome = room.and_then(|()| self.file.append(changes, &self.backlogs.names()));
+        self.backlogs.wake();
         match outcome {
             Ok(stored) => {
                 self.health.report(Condition::Up);
                 for (job, stored) in group.into_iter().zip(stored) {
-                    self.tell(News::Change { key: job.key, stored: stored.clone(), hold: None });
+                    self.tell(StoreEvent::Change {
+                        key: job.key,
+                        stored: stored.clone(),
+                        guard: None,
+                    });
                     job.done.send(Ok(stored)).ok();
                 }
                 true
@@ -75,14 +87,14 @@ impl Writer {
                 self.health.report(Condition::Refusing(cause));
                 // The commit that failed may have reached the disk all the same.
                 if reopened {
-                    self.tell(News::Resync(self.file.epoch()));
+                    self.tell(StoreEvent::Resync(self.file.epoch()));
                 }
             }
             Err(cause) => self.health.report(Condition::Down(cause)),
         }
     }
 
-    fn tell(&self, news: News) {
-        self.news.blocking_send(news).ok();
+    fn tell(&self, events: StoreEvent) {
+        self.events.blocking_send(events).ok();
     }
 }

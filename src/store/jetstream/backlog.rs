@@ -3,42 +3,50 @@
 
 use std::{sync::Arc, time::Duration};
 
-use async_nats::Message;
+use async_nats::{
+    Message,
+    jetstream::{
+        consumer::{self, DeliverPolicy},
+        stream,
+    },
+};
 use futures_util::future::join_all;
 use serde::de::IgnoredAny;
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio::sync::mpsc;
 
 use super::{
-    JetStream, Node, Session,
-    api::{ApiError, nanos},
-    durable::{self, Duty, Place},
-    queue, stream,
+    JetStream,
+    api::ApiError,
+    change_stream,
+    durable::{self, DurableConsumer, Place},
+    queue,
+    session::Session,
+    shared::Shared,
 };
 use crate::{
     change::{ChangeId, EnvironmentKey, Position},
     store::{
-        Parcel,
-        backlog::{self, Claimed},
+        backlog::{self, Claimed, QueuedChange},
         record,
     },
 };
 
 /// For a backlog that was taken out of the config while no node ran.
 const FORGOTTEN_AFTER: Duration = Duration::from_hours(7 * 24);
-const MOST_COPIES_IN_FLIGHT: usize = 256;
+const MAX_COPIES_IN_FLIGHT: usize = 256;
 const RETRY_EVERY: Duration = Duration::from_millis(250);
 
 impl JetStream {
-    pub fn backlog(&self, name: &str, parcels: mpsc::Sender<Claimed<Parcel>>) {
+    pub fn backlog(&self, name: &str, changes: mpsc::Sender<Claimed<QueuedChange>>) {
         let (node, names) = (Arc::clone(&self.node), Names::new(&self.node, name));
         let start = if self.epoch().is_some() { Start::Now } else { Start::FirstSight };
         self.spawn(async move {
-            let (found, to_copy) = mpsc::channel(backlog::MOST_HELD);
+            let (found, to_copy) = mpsc::channel(backlog::MAX_HELD);
             let copying = async {
                 tokio::select! {
                     () = copy_all(&node, &names, to_copy) => {}
-                    () = durable::run(Arc::clone(&node), Queue(&names), parcels) => {}
+                    () = durable::run(Arc::clone(&node), Queue(&names), changes) => {}
                 }
             };
             let changes = Changes { names: &names, start };
@@ -68,7 +76,7 @@ struct Names {
 }
 
 impl Names {
-    fn new(node: &Node, backlog: &str) -> Self {
+    fn new(node: &Shared, backlog: &str) -> Self {
         let namespace = &node.config.namespace;
         Self {
             backlog: backlog.to_owned(),
@@ -76,6 +84,14 @@ impl Names {
             queue: format!("{namespace}-webhooks"),
             subject: format!("{namespace}.webhook.{backlog}"),
         }
+    }
+}
+
+fn consumer_defaults() -> consumer::Config {
+    consumer::Config {
+        max_ack_pending: -1,
+        inactive_threshold: FORGOTTEN_AFTER,
+        ..Default::default()
     }
 }
 
@@ -96,66 +112,64 @@ enum Start {
     AfterTime(u64),
 }
 
-struct Uncopied {
+struct PendingCopy {
     /// Differs for each change, and is the same on every node.
     message_id: String,
     /// `<epoch>-<sequence> <encoded key> <record>`
     body: Vec<u8>,
 }
 
-impl Duty for Changes<'_> {
-    type Work = Uncopied;
+impl DurableConsumer for Changes<'_> {
+    type Work = PendingCopy;
 
     fn label(&self) -> String {
         format!("the consumer {}", self.names.consumer)
     }
 
-    async fn prepare(&mut self, _: &Node, session: &Session) -> Result<String, ApiError> {
+    async fn prepare(&mut self, _: &Shared, session: &Session) -> Result<String, ApiError> {
         let (api, name) = (&session.api, &self.names.consumer);
-        let last = stream::find(api).await?.last_message().sequence;
-        let mut config = match self.start {
+        let last = change_stream::find(api).await?.last_message().sequence;
+        let deliver_policy = match self.start {
             Start::FirstSight => self.start_after(session, session.first_seen_at),
             Start::Now => self.start_after(session, last),
             Start::After(position) => {
                 self.start_after(session, position.sequence_in(session.epoch).min(last))
             }
             Start::AfterTime(nanos) => {
-                let time = jiff::Timestamp::from_nanosecond(i128::from(nanos) + 1);
-                let time = time.map_err(|_| ApiError::Unreadable)?.to_string();
-                json!({ "deliver_policy": "by_start_time", "opt_start_time": time })
+                let start_time = std::time::UNIX_EPOCH + Duration::from_nanos(nanos + 1);
+                DeliverPolicy::ByStartTime { start_time: start_time.into() }
             }
         };
-        config["max_ack_pending"] = (-1).into();
-        config["inactive_threshold"] = nanos(FORGOTTEN_AFTER).into();
+        let config = consumer::Config { deliver_policy, ..consumer_defaults() };
         durable::ensure(api, &api.stream, name, config).await
     }
 
-    fn read(&mut self, node: &Node, message: Message, place: Place) -> Option<Uncopied> {
+    fn read(&mut self, node: &Shared, message: Message, place: Place) -> Option<PendingCopy> {
         self.start = Start::AfterTime(place.stored_at);
         let key = node.subjects.key_in(&message.subject)?;
         let id = record::decode(&message.payload, place.position)?.id();
         let head = format!("{} {} ", place.position.unstamped_id(), key.encoded());
         let body = [head.as_bytes(), &message.payload].concat();
-        Some(Uncopied { message_id: format!("{}-{id}", self.names.backlog), body })
+        Some(PendingCopy { message_id: format!("{}-{id}", self.names.backlog), body })
     }
 }
 
 impl Changes<'_> {
-    fn start_after(&mut self, session: &Session, sequence: u64) -> Value {
+    fn start_after(&mut self, session: &Session, sequence: u64) -> DeliverPolicy {
         self.start = Start::After(Position { epoch: session.epoch, sequence });
-        json!({ "deliver_policy": "by_start_sequence", "opt_start_seq": sequence + 1 })
+        DeliverPolicy::ByStartSequence { start_sequence: sequence + 1 }
     }
 }
 
-async fn copy_all(node: &Node, names: &Names, mut copies: mpsc::Receiver<Claimed<Uncopied>>) {
+async fn copy_all(node: &Shared, names: &Names, mut copies: mpsc::Receiver<Claimed<PendingCopy>>) {
     let mut batch = Vec::new();
-    while copies.recv_many(&mut batch, MOST_COPIES_IN_FLIGHT).await > 0 {
+    while copies.recv_many(&mut batch, MAX_COPIES_IN_FLIGHT).await > 0 {
         join_all(batch.drain(..).map(|change| copy(node, names, change))).await;
     }
 }
 
 /// The second stage makes the queue, and logs why if it can't.
-async fn copy(node: &Node, names: &Names, Claimed { work, claim }: Claimed<Uncopied>) {
+async fn copy(node: &Shared, names: &Names, Claimed { work, claim }: Claimed<PendingCopy>) {
     loop {
         let (api, id) = (node.wait_for_session().await.api, work.message_id.clone());
         match api.publish_once(names.subject.clone(), id, work.body.clone().into()).await {
@@ -170,36 +184,34 @@ async fn copy(node: &Node, names: &Names, Claimed { work, claim }: Claimed<Uncop
 /// The second stage.
 struct Queue<'a>(&'a Names);
 
-impl Duty for Queue<'_> {
-    type Work = Parcel;
+impl DurableConsumer for Queue<'_> {
+    type Work = QueuedChange;
 
     fn label(&self) -> String {
         format!("the queue of {} in {}", self.0.consumer, self.0.queue)
     }
 
-    async fn prepare(&mut self, node: &Node, session: &Session) -> Result<String, ApiError> {
+    async fn prepare(&mut self, node: &Shared, session: &Session) -> Result<String, ApiError> {
         let Names { consumer, queue, subject, .. } = self.0;
-        let config = json!({
-            "description": "flagcast: changes that a webhook has yet to be sent",
-            "subjects": [format!("{}.webhook.*", node.config.namespace)],
-            "max_msgs_per_subject": backlog::LONGEST,
-            "discard_new_per_subject": true,
-            "max_age": nanos(FORGOTTEN_AFTER),
-        });
-        queue::ensure(&session.api, node, queue, config).await?;
-        let config = json!({
-            "filter_subject": subject,
-            "max_ack_pending": -1,
-            "inactive_threshold": nanos(FORGOTTEN_AFTER),
-        });
+        let config = stream::Config {
+            name: queue.clone(),
+            description: Some("flagcast: changes that a webhook has yet to be sent".into()),
+            subjects: vec![format!("{}.webhook.*", node.config.namespace)],
+            max_messages_per_subject: backlog::MAX_LENGTH as i64,
+            discard_new_per_subject: true,
+            max_age: FORGOTTEN_AFTER,
+            ..Default::default()
+        };
+        queue::ensure(&session.api, node, config).await?;
+        let config = consumer::Config { filter_subject: subject.clone(), ..consumer_defaults() };
         durable::ensure(&session.api, queue, consumer, config).await
     }
 
-    fn read(&mut self, _: &Node, message: Message, _: Place) -> Option<Parcel> {
+    fn read(&mut self, _: &Shared, message: Message, _: Place) -> Option<QueuedChange> {
         let (id, rest) = str::from_utf8(&message.payload).ok()?.split_once(' ')?;
         let (key, record) = rest.split_once(' ')?;
         let stored =
             record::decode(record.as_bytes(), Position::from_unstamped_id(ChangeId::parse(id)?))?;
-        Some(Parcel { key: EnvironmentKey::decode(key).ok()?, stored })
+        Some(QueuedChange { key: EnvironmentKey::decode(key).ok()?, stored })
     }
 }

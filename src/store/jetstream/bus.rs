@@ -5,10 +5,10 @@ use std::{sync::Arc, time::Duration};
 
 use futures_util::StreamExt;
 
-use super::{JetStream, Node, connection::Connection};
+use super::{JetStream, connection::Connection, shared::Shared};
 use crate::store::bus::End;
 
-const MOST_WAITING: usize = 256;
+const MAX_WAITING: usize = 256;
 const RETRY_EVERY: Duration = Duration::from_millis(500);
 
 impl JetStream {
@@ -25,11 +25,11 @@ impl JetStream {
     }
 }
 
-async fn carry(node: &Node, end: &mut End) -> Option<()> {
+async fn carry(node: &Shared, end: &mut End) -> Option<()> {
     let name = format!("flagcast-{}-tail", node.name);
     let session = node.session().ok()?;
     let address = session.api.connection.address();
-    let connection = Connection::open(&node.config, address, &name, MOST_WAITING).await.ok()?;
+    let connection = Connection::open(&node.config, address, &name, MAX_WAITING).await.ok()?;
     let subject = format!("{}.tail", node.config.namespace);
     let mut heard = connection.client().subscribe(subject.clone()).await.ok()?;
     let mut checks = tokio::time::interval(RETRY_EVERY);

@@ -1,8 +1,5 @@
 //! One connection to one NATS server, and requests over it. Once it breaks, it stays broken:
 //! [`failover`](super::failover) opens the next, so that nobody can miss a reconnect.
-//!
-//! It matches replies to requests itself: async-nats keeps every unanswered request in memory for
-//! good, and a dead server leaves thousands unanswered.
 
 use std::{
     collections::HashMap,
@@ -22,8 +19,8 @@ use futures_util::StreamExt;
 use parking_lot::Mutex;
 use tokio::{sync::oneshot, task::AbortHandle};
 
-use super::{JetStreamConfig, Login};
-use crate::store::StoreError;
+use super::config::{JetStreamConfig, Login};
+use crate::store::error::StoreError;
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -59,7 +56,7 @@ pub struct Connection {
     reply_reader: AbortHandle,
     is_closed: AtomicBool,
     /// The last thing that NATS or its client complained of, as the end of a sentence.
-    complaint: Arc<Mutex<String>>,
+    last_error: Arc<Mutex<String>>,
 }
 
 impl Connection {
@@ -70,8 +67,8 @@ impl Connection {
         name: &str,
         backlog: usize,
     ) -> Result<Self, StoreError> {
-        let complaint = Arc::<Mutex<String>>::default();
-        let noted = Arc::clone(&complaint);
+        let last_error = Arc::<Mutex<String>>::default();
+        let noted = Arc::clone(&last_error);
         let mut options = login(config)?
             .name(name)
             .subscription_capacity(backlog)
@@ -99,16 +96,16 @@ impl Connection {
         let inbox = client.new_inbox();
         let replies = client.subscribe(format!("{inbox}.*")).await;
         let waiting = Waiting::default();
-        let reading = hand_out(replies.map_err(|error| unreachable(&error))?, Arc::clone(&waiting));
+        let last = distribute(replies.map_err(|error| unreachable(&error))?, Arc::clone(&waiting));
         Ok(Self {
             client,
             address: address.clone(),
             inbox,
             next_request: AtomicU64::new(0),
             waiting,
-            reply_reader: tokio::spawn(reading).abort_handle(),
+            reply_reader: tokio::spawn(last).abort_handle(),
             is_closed: AtomicBool::new(false),
-            complaint,
+            last_error,
         })
     }
 
@@ -177,7 +174,7 @@ impl Connection {
             }
             Ok(Some(reply)) => Ok(reply.payload),
             Ok(None) => Err(self.disconnected()),
-            Err(_) => Err(RequestError::TimedOut(self.complaint.lock().clone())),
+            Err(_) => Err(RequestError::TimedOut(self.last_error.lock().clone())),
         }
     }
 
@@ -186,7 +183,7 @@ impl Connection {
     }
 
     fn disconnected(&self) -> RequestError {
-        RequestError::Disconnected(self.complaint.lock().clone())
+        RequestError::Disconnected(self.last_error.lock().clone())
     }
 }
 
@@ -204,7 +201,7 @@ impl Drop for Forget<'_> {
     }
 }
 
-async fn hand_out(mut replies: Subscriber, waiting: Waiting) {
+async fn distribute(mut replies: Subscriber, waiting: Waiting) {
     while let Some(reply) = replies.next().await {
         let number = reply.subject.rsplit('.').next().and_then(|token| token.parse().ok());
         if let Some(sender) = number.and_then(|number| waiting.lock().remove(&number)) {
@@ -233,8 +230,8 @@ fn login(config: &JetStreamConfig) -> Result<ConnectOptions, StoreError> {
     Ok(options)
 }
 
-fn note(complaint: &Mutex<String>, event: Event) {
-    *complaint.lock() = match event {
+fn note(last_error: &Mutex<String>, event: Event) {
+    *last_error.lock() = match event {
         // The rest of this message is a subject, which may hold an environment key.
         Event::ServerError(ServerError::Other(text))
             if text.to_lowercase().contains("permissions") =>

@@ -9,7 +9,13 @@ use std::{
     time::Duration,
 };
 
-use async_nats::{Message, StatusCode, Subject, Subscriber};
+use async_nats::{
+    Message, StatusCode, Subject, Subscriber,
+    jetstream::{
+        ErrorCode,
+        consumer::{self, AckPolicy, pull::BatchConfig},
+    },
+};
 use futures_util::StreamExt;
 use serde::de::IgnoredAny;
 use serde_json::{Value, json};
@@ -20,10 +26,11 @@ use tokio::{
 use tracing::{info, warn};
 
 use super::{
-    Node, Session,
-    api::{Api, ApiError, code, nanos},
+    api::{Api, ApiError},
     connection::{Connection, RequestError},
-    subjects::Envelope,
+    session::Session,
+    shared::Shared,
+    subjects::DeliveryInfo,
 };
 use crate::{
     change::Position,
@@ -31,8 +38,8 @@ use crate::{
 };
 
 const ACK_WAIT: Duration = Duration::from_secs(8);
-const REASSURE_EVERY: Duration = Duration::from_secs(2);
-const PULL_LASTS: Duration = Duration::from_secs(1);
+const REPORT_PROGRESS_EVERY: Duration = Duration::from_secs(2);
+const PULL_EXPIRY: Duration = Duration::from_secs(1);
 /// A pull that is neither filled nor expired by then was lost.
 const PULL_OVERDUE: Duration = Duration::from_secs(3);
 const HAND_BACK: &str = "-NAK";
@@ -41,17 +48,17 @@ const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(8);
 
 /// What sets one durable consumer apart from another.
-pub trait Duty {
+pub trait DurableConsumer {
     type Work;
 
     /// What the log calls it.
     fn label(&self) -> String;
 
     /// Makes sure that the consumer exists, and returns `<stream>.<consumer>`.
-    async fn prepare(&mut self, node: &Node, session: &Session) -> Result<String, ApiError>;
+    async fn prepare(&mut self, node: &Shared, session: &Session) -> Result<String, ApiError>;
 
     /// `None` for a message that is no work for anyone.
-    fn read(&mut self, node: &Node, message: Message, place: Place) -> Option<Self::Work>;
+    fn read(&mut self, node: &Shared, message: Message, place: Place) -> Option<Self::Work>;
 }
 
 /// Where and when JetStream stored a message.
@@ -67,28 +74,31 @@ pub async fn ensure(
     api: &Api,
     stream: &str,
     name: &str,
-    mut config: Value,
+    config: consumer::Config,
 ) -> Result<String, ApiError> {
     let path = format!("{stream}.{name}");
     match api.call(&format!("CONSUMER.INFO.{path}"), Value::Null).await {
-        Err(error) if error.is(code::CONSUMER_NOT_FOUND) => {}
+        Err(error) if error.is(ErrorCode::CONSUMER_NOT_FOUND) => {}
         found => return found.map(|IgnoredAny| path),
     }
-    config["durable_name"] = name.into();
-    config["ack_policy"] = "explicit".into();
-    config["ack_wait"] = nanos(ACK_WAIT).into();
+    let (durable_name, ack_policy) = (Some(name.into()), AckPolicy::Explicit);
+    let config = consumer::Config { durable_name, ack_policy, ack_wait: ACK_WAIT, ..config };
     let request = json!({ "stream_name": stream, "config": config, "action": "create" });
     match api.call(&format!("CONSUMER.CREATE.{path}"), request).await {
-        Err(error) if error.is(code::CONSUMER_EXISTS) => Ok(path),
+        Err(error) if error.is(ErrorCode::CONSUMER_ALREADY_EXISTS) => Ok(path),
         created => created.map(|IgnoredAny| path),
     }
 }
 
 /// Runs until nobody takes the work any more, and all that was taken is settled or handed back.
-pub async fn run<D: Duty>(node: Arc<Node>, duty: D, work: mpsc::Sender<Claimed<D::Work>>) {
+pub async fn run<D: DurableConsumer>(
+    node: Arc<Shared>,
+    consumer: D,
+    work: mpsc::Sender<Claimed<D::Work>>,
+) {
     let (claims, outcomes) = mpsc::unbounded_channel();
     let held = BTreeMap::new();
-    let mut puller = Puller { node, duty, work, held, claims, outcomes, pull: None };
+    let mut puller = Puller { node, consumer, work, held, claims, outcomes, pull: None };
     let work = puller.work.clone();
     tokio::select! {
         () = puller.keep_pulling() => {}
@@ -98,9 +108,9 @@ pub async fn run<D: Duty>(node: Arc<Node>, duty: D, work: mpsc::Sender<Claimed<D
     puller.finish().await;
 }
 
-struct Puller<D: Duty> {
-    node: Arc<Node>,
-    duty: D,
+struct Puller<D: DurableConsumer> {
+    node: Arc<Shared>,
+    consumer: D,
     work: mpsc::Sender<Claimed<D::Work>>,
     held: HeldMessages,
     claims: mpsc::UnboundedSender<Outcome>,
@@ -120,8 +130,8 @@ impl Pull {
     /// Returns where to acknowledge what came too late. A message that is on its way to a
     /// subscription that ends is lost for `ACK_WAIT`, so a busy pull is left to run out.
     async fn end(mut self) -> Vec<Subject> {
-        let is_busy = self.last_message_at.is_some_and(|at| at.elapsed() < PULL_LASTS);
-        let deadline = Instant::now() + if is_busy { 2 * PULL_LASTS } else { Duration::ZERO };
+        let is_busy = self.last_message_at.is_some_and(|at| at.elapsed() < PULL_EXPIRY);
+        let deadline = Instant::now() + if is_busy { 2 * PULL_EXPIRY } else { Duration::ZERO };
         let mut replies = Vec::new();
         while replies.len() < self.awaited
             && let Ok(Some(Message { reply: Some(reply), .. })) =
@@ -137,20 +147,20 @@ impl Pull {
 /// What has been handed on, by stream sequence: when it was stored, and where to acknowledge it.
 type HeldMessages = BTreeMap<u64, (u64, Subject)>;
 
-impl<D: Duty> Puller<D> {
+impl<D: DurableConsumer> Puller<D> {
     async fn keep_pulling(&mut self) {
         let (mut pause, mut warned) = (FIRST_PAUSE, false);
         loop {
             self.pull = None;
             let session = self.node.wait_for_session().await;
             let prepared = async {
-                let path = self.duty.prepare(&self.node, &session).await?;
+                let path = self.consumer.prepare(&self.node, &session).await?;
                 Ok((path, session.api.connection.deliveries().await?))
             };
             match prepared.await {
                 Ok((path, (inbox, messages))) => {
                     if std::mem::take(&mut warned) {
-                        info!("{} works again", self.duty.label());
+                        info!("{} works again", self.consumer.label());
                     }
                     pause = FIRST_PAUSE;
                     self.pull = Some(Pull { messages, awaited: 0, last_message_at: None });
@@ -161,7 +171,7 @@ impl<D: Duty> Puller<D> {
                 Err(cause) => {
                     pause = (pause * 2).min(LONGEST_PAUSE);
                     if pause == LONGEST_PAUSE && !std::mem::replace(&mut warned, true) {
-                        warn!(%cause, "{} is out of order", self.duty.label());
+                        warn!(%cause, "{} is out of order", self.consumer.label());
                     }
                 }
             }
@@ -173,8 +183,8 @@ impl<D: Duty> Puller<D> {
     async fn pull(&mut self, session: &Session, path: &str, inbox: String) -> Option<()> {
         let connection = &session.api.connection;
         let next = format!("$JS.API.CONSUMER.MSG.NEXT.{path}");
-        let mut reassurances = tokio::time::interval(REASSURE_EVERY);
-        reassurances.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut progress_reports = tokio::time::interval(REPORT_PROGRESS_EVERY);
+        progress_reports.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut overdue_at = Instant::now();
         loop {
             let Pull { messages, awaited, last_message_at } = self.pull.as_mut()?;
@@ -184,7 +194,7 @@ impl<D: Duty> Puller<D> {
                 Some(outcome) = self.outcomes.recv(), if connection.is_open() => {
                     answer(connection, &mut self.held, outcome).await;
                 }
-                _ = reassurances.tick() => reassure(connection, &self.held).await,
+                _ = progress_reports.tick() => report_progress(connection, &self.held).await,
                 message = messages.next(), if *awaited > 0 => match message? {
                     message if message.reply.is_some() => {
                         (*awaited, *last_message_at) = (*awaited - 1, Some(Instant::now()));
@@ -198,7 +208,7 @@ impl<D: Duty> Puller<D> {
                 Ok(()) = async { self.work.reserve().await.map(drop) }, if *awaited == 0 => {
                     *awaited = self.work.capacity().min(LARGEST_PULL);
                     overdue_at = Instant::now() + PULL_OVERDUE;
-                    let request = json!({ "batch": awaited, "expires": nanos(PULL_LASTS) });
+                    let request = json!(BatchConfig { batch: *awaited, expires: Some(PULL_EXPIRY), ..Default::default() });
                     let sent = connection.client().publish_with_reply(
                         next.clone(),
                         inbox.clone(),
@@ -212,13 +222,14 @@ impl<D: Duty> Puller<D> {
 
     fn take(&mut self, session: &Session, message: Message) -> Option<()> {
         let reply = message.reply.clone()?;
-        let Envelope { stream_sequence: sequence, stored_at, .. } = Envelope::parse(&reply)?;
+        let DeliveryInfo { stream_sequence: sequence, stored_at, .. } =
+            DeliveryInfo::parse(&reply)?;
         let earlier = self.held.insert(sequence, (stored_at, reply));
         // After an outage, JetStream sends again what we are still working on.
         if earlier.is_none_or(|(earlier, _)| earlier != stored_at) {
             let place = Place { position: Position { epoch: session.epoch, sequence }, stored_at };
             let claim = Claim::new(sequence, stored_at, &self.claims);
-            match self.duty.read(&self.node, message, place) {
+            match self.consumer.read(&self.node, message, place) {
                 Some(work) => self.work.try_send(Claimed { work, claim }).ok()?,
                 None => claim.settle(),
             }
@@ -239,10 +250,10 @@ impl<D: Duty> Puller<D> {
             }
         }
         loop {
-            match timeout(REASSURE_EVERY, outcomes.recv()).await {
+            match timeout(REPORT_PROGRESS_EVERY, outcomes.recv()).await {
                 Ok(Some(outcome)) => answer(connection, &mut held, outcome).await,
                 Ok(None) => return,
-                Err(_) => reassure(connection, &held).await,
+                Err(_) => report_progress(connection, &held).await,
             }
         }
     }
@@ -257,7 +268,7 @@ async fn answer(connection: &Connection, held: &mut HeldMessages, outcome: Outco
     }
 }
 
-async fn reassure(connection: &Connection, held: &HeldMessages) {
+async fn report_progress(connection: &Connection, held: &HeldMessages) {
     for (_, reply) in held.values() {
         connection.acknowledge(reply.clone(), "+WPI").await;
     }

@@ -7,7 +7,7 @@
 
 use std::{net::IpAddr, pin::pin, sync::Arc, time::Duration};
 
-use async_nats::ServerAddr;
+use async_nats::{ServerAddr, jetstream::ErrorCode};
 use tokio::{
     sync::{mpsc, watch},
     task::JoinSet,
@@ -16,12 +16,12 @@ use tokio::{
 use tracing::info;
 
 use super::{
-    Node,
-    api::{Api, ApiError, code},
+    api::{Api, ApiError},
+    change_stream::{self, StreamInfo},
     connection::{Address, Connection},
-    stream::{self, StreamInfo},
+    shared::Shared,
 };
-use crate::{store::StoreError, telemetry::METRICS};
+use crate::{store::error::StoreError, telemetry::METRICS};
 
 const SUSPECT_AFTER: Duration = Duration::from_secs(1);
 const STANDBY_CHECK_EVERY: Duration = Duration::from_millis(250);
@@ -32,7 +32,7 @@ const MAX_DISCOVERED: usize = 16;
 const MAX_WAITING_MESSAGES: usize = 65_536;
 
 pub struct Failover {
-    node: Arc<Node>,
+    node: Arc<Shared>,
     /// Those of `NATS_URL` come first.
     addresses: Vec<Address>,
     active: Option<Arc<Api>>,
@@ -56,7 +56,7 @@ enum Report {
 type Checked = Result<(Arc<Api>, StreamInfo), StoreError>;
 
 impl Failover {
-    pub fn new(node: Arc<Node>) -> Self {
+    pub fn new(node: Arc<Shared>) -> Self {
         let urls = node.config.servers.iter().cloned();
         let addresses = urls.map(|url| Address { url, tls_name: None }).collect();
         Self { node, addresses, active: None, standbys: None }
@@ -173,8 +173,8 @@ impl Failover {
     }
 }
 
-async fn look(node: &Node, api: Arc<Api>) -> Checked {
-    let info = stream::find_or_create(&api, node).await?;
+async fn look(node: &Shared, api: Arc<Api>) -> Checked {
+    let info = change_stream::find_or_create(&api, node).await?;
     Ok((api, info))
 }
 
@@ -187,7 +187,7 @@ async fn next_working(reports: &mut mpsc::Receiver<Report>) -> (Arc<Api>, Durati
 }
 
 impl Standbys {
-    fn start(node: &Arc<Node>, addresses: &[Address]) -> Self {
+    fn start(node: &Arc<Shared>, addresses: &[Address]) -> Self {
         let unneeded_since = watch::Sender::new(None);
         let (reporter, reports) = mpsc::channel(addresses.len());
         let mut tasks = JoinSet::new();
@@ -209,7 +209,7 @@ impl Standbys {
 }
 
 struct Standby {
-    node: Arc<Node>,
+    node: Arc<Shared>,
     address: Address,
     may_be_load_balancer: bool,
     unneeded_since: watch::Receiver<Option<Instant>>,
@@ -238,7 +238,7 @@ impl Standby {
         let mut unneeded_since = self.unneeded_since.clone();
         while unneeded_since.wait_for(Option::is_none).await.is_ok() && api.connection.is_open() {
             let asked_at = Instant::now();
-            let outcome = stream::find(api).await.map(drop);
+            let outcome = change_stream::find(api).await.map(drop);
             let works = outcome.or_else(missing_is_an_answer).is_ok();
             let took = works.then(|| asked_at.elapsed());
             self.reporter.send(Report::Connected(Arc::clone(api), took)).await.ok();
@@ -252,5 +252,5 @@ impl Standby {
 }
 
 fn missing_is_an_answer(error: ApiError) -> Result<(), ApiError> {
-    if error.is(code::STREAM_NOT_FOUND) { Ok(()) } else { Err(error) }
+    if error.is(ErrorCode::STREAM_NOT_FOUND) { Ok(()) } else { Err(error) }
 }

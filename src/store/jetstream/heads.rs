@@ -5,7 +5,10 @@ use std::collections::HashMap;
 use parking_lot::Mutex;
 use serde_json::json;
 
-use super::{Session, api::ApiError, api::StoredMessage};
+use super::{
+    api::{ApiError, StoredMessage},
+    session::Session,
+};
 use crate::{
     change::{EnvironmentKey, Epoch, Position, Stored},
     store::{
@@ -14,27 +17,27 @@ use crate::{
     },
 };
 
-const MOST_REMEMBERED: usize = 100_000;
+const MAX_REMEMBERED: usize = 100_000;
 
-pub struct Reading {
+pub struct LastRecord {
     /// Of the last message, even if that can't be read.
     pub last_sequence: u64,
     pub latest: Option<Stored>,
 }
 
-impl Reading {
+impl LastRecord {
     pub fn head(&self) -> Head {
         let greatest = self.latest.as_ref().map(|latest| latest.greatest).unwrap_or_default();
         Head { sequence: self.last_sequence, greatest }
     }
 }
 
-pub async fn read(session: &Session, subject: &str) -> Result<Reading, ApiError> {
+pub async fn read(session: &Session, subject: &str) -> Result<LastRecord, ApiError> {
     let decode = |message: &StoredMessage| {
         record::decode(&message.body, Position { epoch: session.epoch, sequence: message.sequence })
     };
     let Some(last) = session.api.message(json!({ "last_by_subj": subject })).await? else {
-        return Ok(Reading { last_sequence: 0, latest: None });
+        return Ok(LastRecord { last_sequence: 0, latest: None });
     };
     let mut latest = decode(&last);
     if latest.is_none() {
@@ -48,7 +51,7 @@ pub async fn read(session: &Session, subject: &str) -> Result<Reading, ApiError>
             next = message.sequence + 1;
         }
     }
-    Ok(Reading { last_sequence: last.sequence, latest })
+    Ok(LastRecord { last_sequence: last.sequence, latest })
 }
 
 /// Whether `latest`, or one of the last few changes before it, has this stamp.
@@ -81,7 +84,7 @@ impl Heads {
     pub fn remember(&self, key: &EnvironmentKey, stored: &Stored) {
         let Position { epoch, sequence } = stored.position;
         let mut heads = self.0.lock();
-        if heads.len() >= MOST_REMEMBERED {
+        if heads.len() >= MAX_REMEMBERED {
             heads.clear();
         }
         let (of, head) = heads.entry(key.clone()).or_default();

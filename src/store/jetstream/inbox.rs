@@ -4,26 +4,30 @@
 
 use std::sync::Arc;
 
-use async_nats::Message;
-use serde_json::json;
+use async_nats::{
+    Message,
+    jetstream::{consumer, stream},
+};
 use tokio::sync::mpsc;
 
 use super::{
-    JetStream, Node, Session,
+    JetStream,
     api::ApiError,
-    durable::{self, Duty, Place},
+    durable::{self, DurableConsumer, Place},
     queue,
+    session::Session,
+    shared::Shared,
 };
-use crate::store::{Claimed, Letter};
+use crate::store::backlog::{Claimed, InboxMessage};
 
 /// Past either, JetStream refuses the publisher.
-const MOST_WAITING: u64 = 100_000;
-const MAX_MESSAGE_BYTES: u64 = 64 << 10;
+const MAX_WAITING: i64 = 100_000;
+const MAX_MESSAGE_BYTES: i32 = 64 << 10;
 
 impl JetStream {
-    pub fn inbox(&self, letters: mpsc::Sender<Claimed<Letter>>) {
+    pub fn inbox(&self, messages: mpsc::Sender<Claimed<InboxMessage>>) {
         let prefix = format!("{}.inbox.", self.node.config.namespace);
-        self.spawn(durable::run(Arc::clone(&self.node), Inbox { prefix }, letters));
+        self.spawn(durable::run(Arc::clone(&self.node), Inbox { prefix }, messages));
     }
 }
 
@@ -31,28 +35,31 @@ struct Inbox {
     prefix: String,
 }
 
-impl Duty for Inbox {
-    type Work = Letter;
+impl DurableConsumer for Inbox {
+    type Work = InboxMessage;
 
     fn label(&self) -> String {
         format!("publishing straight to {}>", self.prefix)
     }
 
-    async fn prepare(&mut self, node: &Node, session: &Session) -> Result<String, ApiError> {
+    async fn prepare(&mut self, node: &Shared, session: &Session) -> Result<String, ApiError> {
         let (api, name) = (&session.api, format!("{}-inbox", node.config.namespace));
-        let config = json!({
-            "description": "flagcast: changes that no node has taken in yet",
-            "subjects": [format!("{}>", self.prefix)],
-            "max_msgs": MOST_WAITING,
-            "max_msg_size": MAX_MESSAGE_BYTES,
-        });
-        queue::ensure(api, node, &name, config).await?;
+        let config = stream::Config {
+            name: name.clone(),
+            description: Some("flagcast: changes that no node has taken in yet".into()),
+            subjects: vec![format!("{}>", self.prefix)],
+            max_messages: MAX_WAITING,
+            max_message_size: MAX_MESSAGE_BYTES,
+            ..Default::default()
+        };
+        queue::ensure(api, node, config).await?;
         // One at a time, which keeps the order.
-        durable::ensure(api, &name, "intake", json!({ "max_ack_pending": 1 })).await
+        let config = consumer::Config { max_ack_pending: 1, ..Default::default() };
+        durable::ensure(api, &name, "intake", config).await
     }
 
-    fn read(&mut self, _: &Node, message: Message, _: Place) -> Option<Letter> {
+    fn read(&mut self, _: &Shared, message: Message, _: Place) -> Option<InboxMessage> {
         let key = message.subject.strip_prefix(&self.prefix)?.to_owned();
-        Some(Letter { key, body: message.payload })
+        Some(InboxMessage { key, body: message.payload })
     }
 }

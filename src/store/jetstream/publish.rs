@@ -3,31 +3,28 @@
 //! Each write names the message that it builds on, and JetStream refuses it if another came first.
 
 use std::{
-    collections::HashMap,
-    sync::{Arc, atomic::Ordering},
+    sync::atomic::Ordering,
     time::{Duration, Instant},
 };
 
-use parking_lot::Mutex;
+use async_nats::jetstream::ErrorCode;
 
 use super::{
-    JetStream, Node, Session,
-    api::{ApiError, code},
-    connection::RequestError,
-    heads,
+    JetStream, api::ApiError, append_locks::WriteStreak, connection::RequestError, heads,
+    session::Session, shared::Shared,
 };
 use crate::{
     change::{Change, EnvironmentKey, Position, Stored},
-    store::{Origin, StoreError, record},
+    store::{append::Origin, error::StoreError, record},
 };
 
 /// A node that has just written knows the head, and would win every race against one that must
 /// read it first. So after this many writes in a row, it stands back for a few round trips.
 const WRITES_IN_A_ROW: u32 = 32;
-const ROUND_TRIPS_STOOD_BACK: u32 = 4;
+const PAUSE_IN_ROUND_TRIPS: u32 = 4;
 
 /// For a stream that is being made anew, or is choosing a leader.
-const PATIENCE: Duration = Duration::from_millis(1200);
+const TIMEOUT: Duration = Duration::from_millis(1200);
 const ASK_AGAIN_AFTER: Duration = Duration::from_millis(50);
 
 impl JetStream {
@@ -39,11 +36,11 @@ impl JetStream {
     ) -> Result<Stored, StoreError> {
         let node = &self.node;
         let asked_at = Instant::now();
-        let turn = node.turns.queue_for(key);
-        let mut run = turn.run.lock().await;
+        let lock = node.append_locks.lock_for(key);
+        let mut run = lock.run.lock().await;
         if run.writes >= WRITES_IN_A_ROW {
-            tokio::time::sleep(run.spent / run.writes * ROUND_TRIPS_STOOD_BACK).await;
-            *run = Run::default();
+            tokio::time::sleep(run.spent / run.writes * PAUSE_IN_ROUND_TRIPS).await;
+            *run = WriteStreak::default();
         }
 
         loop {
@@ -51,10 +48,10 @@ impl JetStream {
                 Ok(stored) => return Ok(stored),
                 Err(error) => error,
             };
-            node.doubt.notify_one();
+            node.check_now.notify_one();
             let nobody_there = matches!(error, ApiError::Request(RequestError::NoResponders))
-                || error.is(code::STREAM_NOT_FOUND);
-            if !nobody_there || asked_at.elapsed() > PATIENCE {
+                || error.is(ErrorCode::STREAM_NOT_FOUND);
+            if !nobody_there || asked_at.elapsed() > TIMEOUT {
                 node.write_failed.store(true, Ordering::Relaxed);
                 return Err(error.into());
             }
@@ -64,21 +61,21 @@ impl JetStream {
 }
 
 async fn write(
-    node: &Node,
+    node: &Shared,
     session: &Session,
     key: &EnvironmentKey,
     change: &Change,
     origin: Origin,
-    run: &mut Run,
+    run: &mut WriteStreak,
 ) -> Result<Stored, ApiError> {
     let subject = node.subjects.of(key);
     let mut head = node.heads.guess(key, session.epoch);
     loop {
         // The head may be a guess, and no write would put it to the test.
         if let Some(stamp) = origin.possible_copy(change, head) {
-            let reading = heads::read(session, &subject).await?;
-            head = reading.head();
-            if let Some(latest) = reading.latest
+            let last = heads::read(session, &subject).await?;
+            head = last.head();
+            if let Some(latest) = last.latest
                 && origin.possible_copy(change, head).is_some()
                 && heads::has_stamp(session, &latest, stamp).await?
             {
@@ -100,46 +97,14 @@ async fn write(
                 node.heads.remember(key, &stored);
                 return Ok(stored);
             }
+            // The second code is a cluster's, while another write to the subject is replicated.
             Err(error)
-                if error.is(code::WRONG_LAST_SEQUENCE) || error.is(code::LAST_SEQUENCE_IN_FLUX) =>
+                if error.is(ErrorCode::STREAM_WRONG_LAST_SEQUENCE)
+                    || error.is(ErrorCode::STREAM_WRONG_LAST_SEQUENCE_CONSTANT) =>
             {
                 head = heads::read(session, &subject).await?.head();
             }
             Err(error) => return Err(error),
-        }
-    }
-}
-
-/// A node writes one change of an environment at a time, so that it never races itself.
-#[derive(Default)]
-pub struct Turns(Mutex<HashMap<EnvironmentKey, Arc<tokio::sync::Mutex<Run>>>>);
-
-/// The writes that a node has made to an environment without a pause.
-#[derive(Default)]
-struct Run {
-    writes: u32,
-    spent: Duration,
-}
-
-struct Turn<'a> {
-    turns: &'a Turns,
-    key: &'a EnvironmentKey,
-    run: Arc<tokio::sync::Mutex<Run>>,
-}
-
-impl Turns {
-    fn queue_for<'a>(&'a self, key: &'a EnvironmentKey) -> Turn<'a> {
-        Turn { turns: self, key, run: Arc::clone(self.0.lock().entry(key.clone()).or_default()) }
-    }
-}
-
-impl Drop for Turn<'_> {
-    fn drop(&mut self) {
-        let mut turns = self.turns.0.lock();
-        // Let go under the lock, so that of two last turns one sees that the other has gone.
-        drop(std::mem::take(&mut self.run));
-        if turns.get(self.key).is_some_and(|run| Arc::strong_count(run) == 1) {
-            turns.remove(self.key);
         }
     }
 }

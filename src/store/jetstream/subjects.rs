@@ -48,7 +48,7 @@ impl Subjects {
 
 /// What a delivery's reply subject says about it.
 #[derive(Debug, PartialEq)]
-pub struct Envelope<'a> {
+pub struct DeliveryInfo<'a> {
     pub consumer: &'a str,
     pub stream_sequence: u64,
     pub consumer_sequence: u64,
@@ -56,7 +56,7 @@ pub struct Envelope<'a> {
     pub stored_at: u64,
 }
 
-impl<'a> Envelope<'a> {
+impl<'a> DeliveryInfo<'a> {
     pub fn parse(reply: &'a str) -> Option<Self> {
         let rest = reply.strip_prefix("$JS.ACK.")?;
         // The longer form starts with a domain and an account, before the stream.
@@ -99,13 +99,13 @@ mod tests {
 
     #[test]
     fn both_forms_of_reply_subject_are_read() {
-        let expected = Some(Envelope {
+        let expected = Some(DeliveryInfo {
             consumer: "c",
             stream_sequence: 20,
             consumer_sequence: 3,
             stored_at: 1700,
         });
-        assert_eq!(Envelope::parse("$JS.ACK.s.c.1.20.3.1700.0"), expected);
-        assert_eq!(Envelope::parse("$JS.ACK._.hash.s.c.1.20.3.1700.0"), expected);
+        assert_eq!(DeliveryInfo::parse("$JS.ACK.s.c.1.20.3.1700.0"), expected);
+        assert_eq!(DeliveryInfo::parse("$JS.ACK._.hash.s.c.1.20.3.1700.0"), expected);
     }
 }

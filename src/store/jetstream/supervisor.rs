@@ -12,16 +12,16 @@ use tokio::{
 use tracing::{info, warn};
 
 use super::{
-    Node, Session,
     api::Api,
-    closed,
+    change_stream::{LastMessage, StreamInfo},
     failover::Failover,
-    feed::{Feed, Progress},
-    stream::{LastMessage, StreamInfo},
+    node_consumer::{NodeConsumer, Progress},
+    session::Session,
+    shared::{Shared, closed},
     write_check::WriteCheck,
 };
 use crate::{
-    store::{Condition, News, StoreError},
+    store::{error::StoreError, events::StoreEvent, health::Condition},
     telemetry::METRICS,
 };
 
@@ -29,31 +29,31 @@ const CHECK_EVERY: Duration = Duration::from_secs(1);
 const CHECK_WHILE_DOWN_EVERY: Duration = Duration::from_millis(250);
 const CHECK_AT_MOST_EVERY: Duration = Duration::from_millis(50);
 
-pub async fn run(node: Arc<Node>, mut closing: watch::Receiver<bool>) -> Result<(), String> {
+pub async fn run(node: Arc<Shared>, mut closing: watch::Receiver<bool>) -> Result<(), String> {
     let mut supervisor = Supervisor {
         failover: Failover::new(Arc::clone(&node)),
         node,
         write_check: WriteCheck::new(),
-        feed: None,
+        consumer: None,
         is_polling: false,
         last_sequence: 0,
         resynced_at: None,
     };
     tokio::select! {
-        unfit = supervisor.watch_over() => return Err(unfit),
+        unfit = supervisor.check_forever() => return Err(unfit),
         () = closed(&mut closing) => {}
     }
-    if let Some(feed) = supervisor.feed {
-        feed.stop().await.await;
+    if let Some(consumer) = supervisor.consumer {
+        consumer.stop().await.await;
     }
     Ok(())
 }
 
 struct Supervisor {
-    node: Arc<Node>,
+    node: Arc<Shared>,
     failover: Failover,
     write_check: WriteCheck,
-    feed: Option<Feed>,
+    consumer: Option<NodeConsumer>,
     /// JetStream refuses us a feed, so each check resyncs if the stream has moved.
     is_polling: bool,
     /// The greatest that the stream was known to have before the current check.
@@ -65,19 +65,22 @@ struct Supervisor {
 impl Supervisor {
     /// Returns only if the stream is unfit from the start: nobody is served yet, and an operator
     /// is looking.
-    async fn watch_over(&mut self) -> String {
+    async fn check_forever(&mut self) -> String {
         loop {
             let began = Instant::now();
             let outcome = match self.failover.check().await {
-                Ok((api, info)) => match info.unfitness(&self.node) {
+                Ok((api, info)) => match info.fatal_problems(&self.node) {
                     Some(cause) if self.node.session().is_err() => return cause,
                     Some(cause) => Err(StoreError::new(cause)),
-                    None => self.follow(api, &info).await,
+                    None => Ok((api, info)),
                 },
                 Err(cause) => Err(cause),
             };
             match outcome {
-                Ok(()) => self.wait_for_next_check(began).await,
+                Ok((api, info)) => {
+                    self.follow(api, &info).await;
+                    self.wait_for_next_check(began).await;
+                }
                 Err(cause) => {
                     self.write_check.cancel();
                     self.node.health.report(Condition::Down(cause));
@@ -88,31 +91,26 @@ impl Supervisor {
     }
 
     /// A resync covers everything up to the last message, and a new feed everything after it.
-    async fn follow(&mut self, api: Arc<Api>, info: &StreamInfo) -> Result<(), StoreError> {
-        let (session, last) = (self.renew_session(api, info).await?, info.last_message());
-        let progress = self.feed.as_mut().map(|feed| feed.progress(last.sequence));
+    async fn follow(&mut self, api: Arc<Api>, info: &StreamInfo) {
+        let (session, last) = (self.renew_session(api, info).await, info.last_message());
+        let progress = self.consumer.as_mut().map(|consumer| consumer.progress(last.sequence));
         if progress == Some(Progress::Lost) {
-            self.drop_feed("it fell behind the stream").await;
+            self.drop_consumer("it fell behind the stream").await;
         }
         if progress != Some(Progress::Good) && self.resynced_at.as_ref() != Some(&last) {
             self.node.heads.forget_all();
-            self.node.news.send(News::Resync(session.epoch)).await.ok();
+            self.node.events.send(StoreEvent::Resync(session.epoch)).await.ok();
             self.resynced_at = Some(last.clone());
         }
-        if self.feed.is_none() {
-            self.open_feed(&session, last.sequence).await;
+        if self.consumer.is_none() {
+            self.open_consumer(&session, last.sequence).await;
         }
         self.write_check.start_if_due(&self.node, &session.api, info);
-        Ok(())
     }
 
     /// Begins a new session if the connection or the stream is new, or the stream went back.
-    async fn renew_session(
-        &mut self,
-        api: Arc<Api>,
-        info: &StreamInfo,
-    ) -> Result<Session, StoreError> {
-        let (epoch, sequence) = (info.epoch()?, info.last_message().sequence);
+    async fn renew_session(&mut self, api: Arc<Api>, info: &StreamInfo) -> Session {
+        let (epoch, sequence) = (info.epoch(), info.last_message().sequence);
         let sequence_before = std::mem::replace(&mut self.last_sequence, sequence);
         let mut session = Session { api, epoch, first_seen_at: sequence, number: 0 };
         if let Ok(old) = self.node.session() {
@@ -124,43 +122,43 @@ impl Supervisor {
                     "the stream has lost its last messages, as after a restore or a power loss"
                 );
             } else if Arc::ptr_eq(&old.api, &session.api) {
-                return Ok(old);
+                return old;
             }
             session.number = old.number + 1;
             if old.epoch == epoch {
                 session.first_seen_at = old.first_seen_at.min(sequence);
             }
         }
-        if let Some(weakness) = info.weakness(&self.node) {
-            warn!(stream = session.api.stream, weakness, "the stream's settings are weak");
+        if let Some(warnings) = info.warnings(&self.node) {
+            warn!(stream = session.api.stream, warnings, "the stream's settings are weak");
         }
-        self.drop_feed("the connection or the stream is new").await;
+        self.drop_consumer("the connection or the stream is new").await;
         self.write_check.cancel();
         self.resynced_at = None;
         self.node.session.send_replace(Some(session.clone()));
-        Ok(session)
+        session
     }
 
-    async fn open_feed(&mut self, session: &Session, after: u64) {
-        let feed = Feed::open(&self.node, session, after).await;
-        match &feed {
+    async fn open_consumer(&mut self, session: &Session, after: u64) {
+        let consumer = NodeConsumer::open(&self.node, session, after).await;
+        match &consumer {
             Err(cause) if !self.is_polling => {
                 warn!(%cause, "the node has no consumer; polling for changes")
             }
             Ok(_) if self.is_polling => info!("the node has a consumer again"),
             _ => {}
         }
-        self.is_polling = feed.is_err();
-        self.feed = feed.ok();
+        self.is_polling = consumer.is_err();
+        self.consumer = consumer.ok();
     }
 
     async fn wait_for_next_check(&mut self, began: Instant) {
         let refusal = self.write_check.refusal().cloned();
         self.node.health.report(refusal.map_or(Condition::Up, Condition::Refusing));
         sleep(CHECK_AT_MOST_EVERY).await;
-        let feed_lost = async {
-            match &mut self.feed {
-                Some(feed) => feed.lost().await,
+        let consumer_lost = async {
+            match &mut self.consumer {
+                Some(consumer) => consumer.lost().await,
                 None => std::future::pending().await,
             }
         };
@@ -168,21 +166,22 @@ impl Supervisor {
             biased;
             // It is reported after the next check, which tells a refusal from an outage.
             () = self.write_check.changed() => None,
-            reason = feed_lost => Some(reason),
-            () = self.node.doubt.notified() => None,
+            reason = consumer_lost => Some(reason),
+            () = self.node.check_now.notified() => None,
             () = sleep_until(began + CHECK_EVERY) => None,
         };
-        self.last_sequence = self.last_sequence.max(self.feed.as_ref().map_or(0, Feed::reached));
+        self.last_sequence =
+            self.last_sequence.max(self.consumer.as_ref().map_or(0, NodeConsumer::reached));
         if let Some(reason) = lost {
-            self.drop_feed(reason).await;
+            self.drop_consumer(reason).await;
         }
     }
 
-    async fn drop_feed(&mut self, reason: &str) {
-        if let Some(feed) = self.feed.take() {
+    async fn drop_consumer(&mut self, reason: &str) {
+        if let Some(consumer) = self.consumer.take() {
             METRICS.consumers_lost.inc();
             info!(reason, "replacing the node's consumer");
-            tokio::spawn(feed.stop().await);
+            tokio::spawn(consumer.stop().await);
         }
     }
 }

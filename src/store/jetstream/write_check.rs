@@ -9,12 +9,12 @@ use std::{
 use tokio::{task::JoinSet, time::Instant};
 
 use super::{
-    Node,
     api::{Api, ApiError},
+    change_stream::StreamInfo,
     connection::RequestError,
-    stream::StreamInfo,
+    shared::Shared,
 };
-use crate::store::StoreError;
+use crate::store::error::StoreError;
 
 /// Any node's write counts, so an idle install makes about one trial write in this time.
 const TRIAL_AFTER_IDLE: Duration = Duration::from_secs(4);
@@ -38,7 +38,7 @@ impl WriteCheck {
         self.refusal.as_ref()
     }
 
-    pub fn start_if_due(&mut self, node: &Node, api: &Arc<Api>, info: &StreamInfo) {
+    pub fn start_if_due(&mut self, node: &Shared, api: &Arc<Api>, info: &StreamInfo) {
         let sequence = info.last_message().sequence;
         if std::mem::replace(&mut self.last_sequence, sequence) != sequence {
             self.due_at = next_due();
@@ -79,7 +79,7 @@ fn next_due() -> Instant {
 
 fn explain(error: ApiError) -> StoreError {
     match error {
-        ApiError::Request(RequestError::TimedOut(complaint)) if complaint.is_empty() => {
+        ApiError::Request(RequestError::TimedOut(last_error)) if last_error.is_empty() => {
             StoreError::new(
                 "JetStream answers reads but confirms no write, as it does when its disk is full; \
                  read the NATS server's log, make room, and restart that server",

@@ -114,7 +114,7 @@ async fn every_accepted_change_is_covered_at_every_client() {
             faults += 1;
         }
     }
-    cluster.nodes[0].insist("other", 1).await;
+    cluster.nodes[0].publish_with_retry("other", 1).await;
     sleep(RECOVERY).await;
     run.publishing.store(false, Relaxed);
     join_all(publishers).await;

@@ -155,7 +155,7 @@ impl Client {
     }
 
     /// Tries again after a 503, as a publisher does.
-    pub async fn insist(&self, key: &str, time: u64) -> String {
+    pub async fn publish_with_retry(&self, key: &str, time: u64) -> String {
         let mut id = None;
         super::eventually("the change is taken", async || {
             id = self.try_publish(key, time).await.json()["id"].as_str().map(String::from);

@@ -23,23 +23,23 @@ pub struct FlagApi {
 }
 
 /// `None` never answers.
-type Handler = Box<dyn FnMut(&Seen) -> Option<Response<Bytes>> + Send>;
+type Handler = Box<dyn FnMut(&Received) -> Option<Response<Bytes>> + Send>;
 
 #[derive(Default)]
 struct State {
     handlers: HashMap<String, Handler>,
-    seen: Vec<Seen>,
+    seen: Vec<Received>,
 }
 
 #[derive(Clone, Debug)]
-pub struct Seen {
+pub struct Received {
     pub uri: Uri,
     pub headers: HeaderMap,
     pub body: Bytes,
     pub at: Instant,
 }
 
-impl Seen {
+impl Received {
     pub fn json(&self) -> Value {
         serde_json::from_slice(&self.body).unwrap()
     }
@@ -80,7 +80,7 @@ impl FlagApi {
     pub fn on(
         &self,
         path: &str,
-        handler: impl FnMut(&Seen) -> Option<Response<Bytes>> + Send + 'static,
+        handler: impl FnMut(&Received) -> Option<Response<Bytes>> + Send + 'static,
     ) {
         self.state.lock().handlers.insert(path.into(), Box::new(handler));
     }
@@ -94,11 +94,11 @@ impl FlagApi {
         self.on(path, move |_| Some(answer(status, &Value::Null, &[])));
     }
 
-    pub fn requests(&self, path: &str) -> Vec<Seen> {
+    pub fn requests(&self, path: &str) -> Vec<Received> {
         self.state.lock().seen.iter().filter(|seen| seen.uri.path() == path).cloned().collect()
     }
 
-    pub async fn until_requests(&self, path: &str, count: usize) -> Vec<Seen> {
+    pub async fn until_requests(&self, path: &str, count: usize) -> Vec<Received> {
         let what = format!("{path} has had {count} requests");
         within(seconds(40), &what, async || self.requests(path).len() >= count).await;
         self.requests(path)
@@ -117,7 +117,7 @@ async fn handle(
 ) -> hyper::Result<Response<Full<Bytes>>> {
     let (head, body) = request.into_parts();
     let body = body.collect().await?.to_bytes();
-    let response = state.lock().answer(Seen {
+    let response = state.lock().answer(Received {
         uri: head.uri,
         headers: head.headers,
         body,
@@ -128,7 +128,7 @@ async fn handle(
 }
 
 impl State {
-    fn answer(&mut self, seen: Seen) -> Option<Response<Bytes>> {
+    fn answer(&mut self, seen: Received) -> Option<Response<Bytes>> {
         self.seen.push(seen.clone());
         let path = seen.uri.path();
         if let Some(handler) = self.handlers.get_mut(path) {

@@ -11,7 +11,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use super::{
-    Nats, PATIENCE, certificates::Certificates, client::Client, eventually, process::Process,
+    Nats, TIMEOUT, certificates::Certificates, client::Client, eventually, process::Process,
 };
 
 pub const TOKEN: &str = "publisher-s3cret";
@@ -82,7 +82,7 @@ impl Setup {
     /// Returns the exit code and the log of a node that does not start.
     pub async fn refusal(&self) -> (Option<i32>, String) {
         let mut process = self.spawn();
-        (process.exit_code(PATIENCE).await, process.log())
+        (process.exit_code(TIMEOUT).await, process.log())
     }
 
     /// Returns once it listens, ready or not.

@@ -13,7 +13,7 @@ use tempfile::TempDir;
 use tokio_postgres::NoTls;
 
 use super::{
-    PATIENCE,
+    TIMEOUT,
     certificates::Certificates,
     process::{Process, free_port, tool},
 };
@@ -51,7 +51,7 @@ impl Postgres {
             "--encoding=UTF8",
             "data",
         ]);
-        assert_eq!(Process::spawn(&mut initdb).exit_code(3 * PATIENCE).await, Some(0));
+        assert_eq!(Process::spawn(&mut initdb).exit_code(3 * TIMEOUT).await, Some(0));
         postgres.resume().await;
         postgres
     }
@@ -81,7 +81,7 @@ impl Postgres {
     pub async fn stop(&mut self) {
         let mut process = self.process.take().unwrap();
         process.signal(libc::SIGINT);
-        process.exit_code(PATIENCE).await;
+        process.exit_code(TIMEOUT).await;
     }
 
     /// Returns how many rows the last statement touched.
@@ -114,7 +114,7 @@ impl Drop for Postgres {
     fn drop(&mut self) {
         if let Some(process) = &mut self.process {
             process.signal(libc::SIGQUIT);
-            let deadline = std::time::Instant::now() + PATIENCE;
+            let deadline = std::time::Instant::now() + TIMEOUT;
             while process.is_running() && std::time::Instant::now() < deadline {
                 std::thread::sleep(std::time::Duration::from_millis(5));
             }

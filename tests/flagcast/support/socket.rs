@@ -8,7 +8,7 @@ use tokio_tungstenite::{
 };
 
 use super::{
-    PATIENCE, Transport,
+    TIMEOUT, Transport,
     client::{Client, Io},
 };
 
@@ -69,7 +69,7 @@ impl Socket {
     }
 
     pub async fn next(&mut self) -> Result<Value, u16> {
-        tokio::time::timeout(PATIENCE, self.listen()).await.expect("the socket is silent")
+        tokio::time::timeout(TIMEOUT, self.listen()).await.expect("the socket is silent")
     }
 
     /// The next message, which must be of this type. The tail's stats are passed over.

@@ -11,7 +11,7 @@ use tokio::{
 };
 
 use super::{
-    PATIENCE, Transport,
+    TIMEOUT, Transport,
     client::{Client, Http2, Io},
 };
 
@@ -130,7 +130,7 @@ impl Stream {
     }
 
     pub async fn item(&mut self) -> Item {
-        tokio::time::timeout(PATIENCE, self.listen()).await.expect("the stream is silent")
+        tokio::time::timeout(TIMEOUT, self.listen()).await.expect("the stream is silent")
     }
 
     /// The next event with a new id. Heartbeats and repeats are passed over.
@@ -146,7 +146,7 @@ impl Stream {
                 }
             }
         };
-        let event = tokio::time::timeout(PATIENCE, next).await.expect("no change came");
+        let event = tokio::time::timeout(TIMEOUT, next).await.expect("no change came");
         self.last_id.clone_from(&event.id);
         event
     }
@@ -185,7 +185,7 @@ impl Stream {
                 }
             }
         };
-        tokio::time::timeout(5 * PATIENCE, last).await.expect("the stream did not end")
+        tokio::time::timeout(5 * TIMEOUT, last).await.expect("the stream did not end")
     }
 }
 

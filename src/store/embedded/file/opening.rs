@@ -9,8 +9,8 @@ use std::{
 
 use redb::{Database, ReadableTable, StorageError};
 
-use super::{BACKLOGS, CHANGES, FORMAT, META};
-use crate::{change::Time, store::StoreError};
+use super::tables::{BACKLOGS, CHANGES, FORMAT, META};
+use crate::{change::Time, store::error::StoreError};
 
 const CACHE_BYTES: usize = 16 << 20;
 

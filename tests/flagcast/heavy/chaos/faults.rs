@@ -6,7 +6,7 @@ use fastrand::Rng;
 use tokio::time::sleep;
 
 use super::Run;
-use crate::support::{Nats, Node, PATIENCE};
+use crate::support::{Nats, Node, TIMEOUT};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fault {
@@ -60,7 +60,7 @@ impl Cluster {
             }
             Fault::RestoreServers => self.restore(run, span / 2).await,
             Fault::FreezeNode | Fault::KillNode | Fault::StopNode => {
-                self.strike_node(fault, victim, span / 2).await;
+                self.fail_node(fault, victim, span / 2).await;
                 run.history.lock().node_faults.push((start, run.started.elapsed()));
             }
         }
@@ -74,7 +74,7 @@ impl Cluster {
             server.start().await;
         }
         let backed_up_at = run.started.elapsed();
-        self.nodes[0].insist("other", 1).await;
+        self.nodes[0].publish_with_retry("other", 1).await;
         sleep(span).await;
         self.nats.servers.iter_mut().for_each(|server| server.kill());
         for server in &mut self.nats.servers {
@@ -86,7 +86,7 @@ impl Cluster {
         restart(&mut self.nats, &[0, 1, 2], Duration::ZERO).await;
     }
 
-    async fn strike_node(&mut self, fault: Fault, victim: usize, span: Duration) {
+    async fn fail_node(&mut self, fault: Fault, victim: usize, span: Duration) {
         let node = &mut self.nodes[victim];
         if fault == Fault::FreezeNode {
             node.process.freeze().await;
@@ -94,7 +94,7 @@ impl Cluster {
             return node.process.signal(libc::SIGCONT);
         }
         node.process.signal(if fault == Fault::KillNode { libc::SIGKILL } else { libc::SIGTERM });
-        node.process.exit_code(PATIENCE).await;
+        node.process.exit_code(TIMEOUT).await;
         sleep(span / 2).await;
         *node = node.setup.clone().launch().await;
     }

@@ -1,0 +1,21 @@
+//! The HTTP routes. [`routes`] has the one table of them, with each one's methods and credential.
+//! [`router`] checks a request against its row, and each other file holds a handler or its helpers.
+
+mod body;
+mod call;
+mod console;
+mod credentials;
+mod etag;
+mod health;
+mod latest;
+mod publish;
+mod reply;
+mod router;
+mod routes;
+mod services;
+mod subscribe;
+mod tail;
+mod values;
+
+pub use router::Router;
+pub use services::{Config, Services};

@@ -1,0 +1,37 @@
+//! Probes and metrics.
+
+use http::StatusCode;
+
+use super::{
+    call::{Answer, Call},
+    reply,
+};
+use crate::{telemetry::METRICS, transport::Response};
+
+pub fn metrics(_: &Call) -> Answer {
+    Ok(Response::Reply(reply::text(StatusCode::OK, prometheus::TEXT_FORMAT, METRICS.render())))
+}
+
+pub fn liveness(_: &Call) -> Answer {
+    Ok(Response::Reply(reply::json(StatusCode::OK, r#"{"status":"ok"}"#)))
+}
+
+/// Stays 200 in a store outage, or every node would leave its load balancer at once.
+pub fn readiness(call: &Call) -> Answer {
+    if call.services.lifecycle.is_draining() {
+        Err(reply::unavailable("draining", "this node is shutting down").into())
+    } else if call.services.store.health().borrow().ever_reached {
+        liveness(call)
+    } else {
+        store(call)
+    }
+}
+
+/// Anyone may ask, so the cause, which names servers and files, stays in the log.
+pub fn store(call: &Call) -> Answer {
+    if call.services.store.health().borrow().fault().is_some() {
+        let detail = "no change could be stored now; this node's log says why";
+        return Err(reply::unavailable("store_unavailable", detail).into());
+    }
+    liveness(call)
+}

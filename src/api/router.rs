@@ -1,0 +1,91 @@
+//! Finds a request's route, checks its method and its credential, and calls its handler.
+
+use std::sync::Arc;
+
+use http::{Method, StatusCode, header, request::Parts};
+
+use super::{
+    call::{Answer, Call},
+    credentials, reply,
+    routes::{Credential, ROUTES, Route},
+    services::Services,
+    tail,
+};
+use crate::transport::{Handler, Reply, Response, WithHeader};
+
+pub struct Router(pub Arc<Services>);
+
+impl Handler for Router {
+    fn handle(&self, request: &Parts, pins_connection: bool) -> Response {
+        let found = ROUTES
+            .iter()
+            .find_map(|route| Some((route, parameter_in(request.uri.path(), route.path)?)));
+        let Some((route, parameter)) = found else {
+            let detail = "no such route; streams are at /sse/environments/{key}/stream";
+            return Response::Reply(reply::not_found(detail));
+        };
+        let call = Call { services: &self.0, request, parameter, pins_connection };
+        answer(route, &call).unwrap_or_else(|refusal| Response::Reply(*refusal))
+    }
+}
+
+/// `None` unless the path fits the pattern. Slashes around a path never matter: a base URL that
+/// ends in one makes Flagsmith send two.
+fn parameter_in<'a>(path: &'a str, pattern: &str) -> Option<&'a str> {
+    let (mut segments, mut parameter) = (path.trim_matches('/').split('/'), "");
+    for expected in pattern[1..].split('/') {
+        match segments.next()? {
+            segment if expected.starts_with('{') => parameter = segment,
+            segment if segment == expected => {}
+            _ => return None,
+        }
+    }
+    segments.next().is_none().then_some(parameter)
+}
+
+fn answer(route: &Route, call: &Call) -> Answer {
+    let (request, methods) = (call.request, route.methods);
+    if route.needs_tail {
+        tail::require(call)?;
+    }
+    if request.method == Method::OPTIONS {
+        return Ok(Response::Reply(preflight(request, methods)));
+    }
+    if !methods.split(", ").any(|method| request.method == method) {
+        let refusal = reply::error(
+            StatusCode::METHOD_NOT_ALLOWED,
+            "method_not_allowed",
+            format!("use {methods}"),
+        );
+        return Err(refusal.with(header::ALLOW, methods).into());
+    }
+    // An error here is the credential's. The handler's own answer is inside the `Ok`.
+    let checked = match route.credential {
+        Credential::Anyone(handler) => Ok(handler(call)),
+        Credential::Publisher(handler) => credentials::publisher(call).map(|()| handler(call)),
+        Credential::Admin(handler) => credentials::admin(call).map(|()| handler(call)),
+        Credential::ClientKey(handler) => {
+            credentials::client(call).map(|caller| handler(call, caller))
+        }
+        Credential::KeyIfPrivate(handler) => {
+            credentials::reader(call).map(|caller| handler(call, caller))
+        }
+    };
+    checked.inspect_err(|_| (route.on_refusal)())?
+}
+
+/// No route trusts a cookie or an origin, so any page may send any header.
+fn preflight(request: &Parts, methods: &'static str) -> Reply {
+    let mut reply = reply::empty(StatusCode::NO_CONTENT)
+        .with(header::ACCESS_CONTROL_ALLOW_METHODS, methods)
+        .with(
+            header::ACCESS_CONTROL_ALLOW_HEADERS,
+            "Authorization, Cache-Control, Content-Type, If-None-Match, Last-Event-ID, X-API-Key, \
+             X-Flipswitch-SDK, X-Flipswitch-Runtime, X-Flipswitch-OS, X-Flipswitch-Features",
+        )
+        .with(header::ACCESS_CONTROL_MAX_AGE, "86400");
+    if let Some(wanted) = request.headers.get(header::ACCESS_CONTROL_REQUEST_HEADERS) {
+        reply.headers_mut().insert(header::ACCESS_CONTROL_ALLOW_HEADERS, wanted.clone());
+    }
+    reply
+}

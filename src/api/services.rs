@@ -1,0 +1,29 @@
+//! The settings and the parts of the node that handlers use.
+
+use std::sync::Arc;
+
+use crate::{
+    access::Access,
+    store::Store,
+    support::{reloading::Reloading, token::Token},
+    tail::Tail,
+    transport::{Capacity, Lifecycle},
+    values::RuleSources,
+};
+
+pub struct Config {
+    pub token: Reloading<Token>,
+    pub previous_token: Option<Token>,
+    pub admin_token: Option<Token>,
+}
+
+pub struct Services {
+    pub config: Config,
+    pub store: Arc<Store>,
+    pub access: Reloading<Arc<Access>>,
+    pub rule_sources: RuleSources,
+    /// `None` without an admin token.
+    pub tail: Option<Arc<Tail>>,
+    pub capacity: Arc<Capacity>,
+    pub lifecycle: Arc<Lifecycle>,
+}

@@ -1,0 +1,236 @@
+//! Turns flags, variables and the config file into each module's own `Config`, checking all of them
+//! first. Only `cli` uses this module.
+
+mod file;
+mod flags;
+mod nats_url;
+mod tls;
+mod values;
+mod variables;
+
+use std::{path::PathBuf, sync::Arc, time::Duration};
+
+pub use file::ConfigFile;
+pub use flags::ServeFlags;
+pub use values::{given, period};
+
+use crate::{
+    api,
+    hub::HubConfig,
+    store::{self, Delivery},
+    support::{
+        files::{Files, read_text},
+        reloading::Reloading,
+        token::Token,
+    },
+    telemetry::{LogFilter, LogFormat, METRICS},
+    transport,
+};
+
+pub struct Settings {
+    pub api: api::Config,
+    pub transport: transport::Config,
+    pub store: store::Config,
+    pub timing: HubConfig,
+    pub file: Reloading<ConfigFile>,
+    pub log_format: LogFormat,
+    pub log_filter: LogFilter,
+    /// For the log, once there is one.
+    pub warnings: Vec<String>,
+}
+
+impl Settings {
+    /// Checks everything, so that one start shows all that is wrong.
+    pub fn check(flags: &ServeFlags) -> Result<Self, Vec<String>> {
+        let mut problems = Problems::default();
+        let listen = problems.read("LISTEN_ADDR", &flags.listen_addr, values::addresses);
+        let token = publisher_token(flags, &mut problems);
+        let previous_token =
+            problems.read("SSE_AUTHENTICATION_TOKEN_PREVIOUS", &flags.token_previous, Token::new);
+        let admin_token = problems.read("FLAGCAST_ADMIN_TOKEN", &flags.admin_token, Token::new);
+        let file = config_file(flags, &mut problems);
+        let tls = server_tls(flags, &mut problems);
+        let timing = timing(flags, &mut problems);
+        let store = store(flags, &timing, &mut problems);
+        let max_streams = problems.read("FLAGCAST_MAX_STREAMS", &flags.max_streams, |text| {
+            values::count(text, 1..=1_000_000_000)
+        });
+        let log_format = problems.read("FLAGCAST_LOG_FORMAT", &flags.log_format, |text| {
+            values::choice(text, &[("text", LogFormat::Text), ("json", LogFormat::Json)])
+        });
+        let log_filter = problems.read("RUST_LOG", &flags.log_level, str::parse);
+
+        match token {
+            Some(token) if problems.0.is_empty() => Ok(Self {
+                api: api::Config { token, previous_token, admin_token },
+                transport: transport::Config {
+                    listen: listen.unwrap_or_else(|| vec![values::every_interface(8088)]),
+                    tls,
+                    max_streams,
+                    heartbeat: timing.heartbeat,
+                    write_timeout: timing.write_timeout,
+                },
+                store,
+                timing,
+                warnings: variables::warnings(flags, &file.current().variables),
+                file,
+                log_format: log_format.unwrap_or_default(),
+                log_filter: log_filter.unwrap_or_default(),
+            }),
+            _ => Err(problems.0),
+        }
+    }
+}
+
+#[derive(Default)]
+struct Problems(Vec<String>);
+
+impl Problems {
+    fn add(&mut self, name: &str, problem: impl AsRef<str>) {
+        self.0.push(format!("{name}: {}", problem.as_ref()));
+    }
+
+    fn note<T>(&mut self, name: &str, outcome: Result<T, String>) -> Option<T> {
+        outcome.map_err(|problem| self.add(name, problem)).ok()
+    }
+
+    /// `None` if the setting is unset, empty or bad.
+    fn read<T>(
+        &mut self,
+        name: &str,
+        value: &Option<String>,
+        parse: impl FnOnce(&str) -> Result<T, String>,
+    ) -> Option<T> {
+        self.note(name, parse(given(value)?))
+    }
+
+    /// Two files that make sense only together.
+    fn pair(&mut self, files: [(&str, &Option<String>); 2]) -> Option<[PathBuf; 2]> {
+        let [(first_name, first), (second_name, second)] = files;
+        match (given(first), given(second)) {
+            (Some(_), None) => self.add(second_name, format!("is needed with {first_name}")),
+            (None, Some(_)) => self.add(first_name, format!("is needed with {second_name}")),
+            _ => {}
+        }
+        let [first, second] = files.map(|(name, path)| self.read(name, path, values::file));
+        Some([first?, second?])
+    }
+}
+
+fn files<T>(
+    what: &'static str,
+    paths: Vec<PathBuf>,
+    parse: fn(&[String]) -> Result<T, String>,
+) -> Files<T> {
+    Files { what, paths, parse, removes: |_, _| false, on_refusal: || METRICS.reloads_failed.inc() }
+}
+
+fn config_file(flags: &ServeFlags, problems: &mut Problems) -> Reloading<ConfigFile> {
+    let alias = std::env::var("FLAGCAST_CONFIG_FILE").ok();
+    if given(&flags.config).zip(given(&alias)).is_some_and(|(path, other)| path != other) {
+        problems.add("FLAGCAST_CONFIG", "and FLAGCAST_CONFIG_FILE name different files; keep one");
+    }
+    let (name, path) = match given(&flags.config) {
+        Some(_) => ("FLAGCAST_CONFIG", &flags.config),
+        None => ("FLAGCAST_CONFIG_FILE", &alias),
+    };
+    let file = problems.read(name, path, |path| {
+        let parse = |files: &[String]| ConfigFile::parse(&files[0]);
+        Files { removes: ConfigFile::loses_in, ..files("config file", vec![path.into()], parse) }
+            .follow()
+    });
+    file.unwrap_or_else(|| Reloading::fixed(ConfigFile::default()))
+}
+
+fn publisher_token(flags: &ServeFlags, problems: &mut Problems) -> Option<Reloading<Token>> {
+    const NAME: &str = "SSE_AUTHENTICATION_TOKEN";
+    match (given(&flags.token), given(&flags.token_file)) {
+        (Some(token), None) => problems.note(NAME, Token::new(token).map(Reloading::fixed)),
+        (None, Some(path)) => {
+            let token =
+                files("publisher token", vec![path.into()], |files| Token::new(&files[0])).follow();
+            problems.note("SSE_AUTHENTICATION_TOKEN_FILE", token)
+        }
+        (Some(_), Some(_)) => {
+            problems.add(NAME, "is set, and so is SSE_AUTHENTICATION_TOKEN_FILE; keep one");
+            None
+        }
+        (None, None) => {
+            problems.add(NAME, "is required; set it to the secret that publishers will send");
+            None
+        }
+    }
+}
+
+fn server_tls(
+    flags: &ServeFlags,
+    problems: &mut Problems,
+) -> Option<Reloading<Arc<rustls::ServerConfig>>> {
+    let paths = problems
+        .pair([("FLAGCAST_TLS_CERT", &flags.tls_cert), ("FLAGCAST_TLS_KEY", &flags.tls_key)])?;
+    let config =
+        files("TLS certificate", paths.into(), |files| tls::server_config(&files[0], &files[1]))
+            .follow();
+    problems.note("FLAGCAST_TLS_CERT and FLAGCAST_TLS_KEY", config)
+}
+
+fn timing(flags: &ServeFlags, problems: &mut Problems) -> HubConfig {
+    let mut read = |name, value, parse: fn(&str) -> _, default_seconds| {
+        problems.read(name, value, parse).unwrap_or(Duration::from_secs(default_seconds))
+    };
+    HubConfig {
+        heartbeat: read("FLAGCAST_HEARTBEAT", &flags.heartbeat, period, 15),
+        write_timeout: read("FLAGCAST_WRITE_TIMEOUT", &flags.write_timeout, period, 30),
+        drain: read("FLAGCAST_DRAIN", &flags.drain, values::window, 20),
+        spread: read("FLAGCAST_SPREAD", &flags.spread, values::window, 0),
+        max_stream_age: problems
+            .read("MAX_STREAM_AGE", &flags.max_stream_age, values::duration_or_never)
+            .unwrap_or(Some(Duration::from_hours(1))),
+    }
+}
+
+fn store(flags: &ServeFlags, timing: &HubConfig, problems: &mut Problems) -> store::Config {
+    let delivery = problems.read("FLAGCAST_DELIVERY", &flags.delivery, |text| {
+        values::choice(text, &[("per-client", Delivery::PerClient), ("shared", Delivery::Shared)])
+    });
+    let namespace = problems.read("FLAGCAST_NAMESPACE", &flags.namespace, values::plain_name);
+    let replicas = problems.read("FLAGCAST_STREAM_REPLICAS", &flags.stream_replicas, |text| {
+        values::count(text, 1..=5)
+    });
+    let creds = problems.read("NATS_CREDS", &flags.nats_creds, |path| {
+        let creds = store::Login::from_creds(&read_text(path.as_ref())?);
+        creds.ok_or_else(|| format!("{path} is not a NATS credentials file"))
+    });
+    let ca = problems.read("NATS_CA", &flags.nats_ca, values::file);
+    let identity = problems.pair([("NATS_CERT", &flags.nats_cert), ("NATS_KEY", &flags.nats_key)]);
+
+    let redis = std::env::var("REDIS_HOST").ok();
+    if given(&flags.nats_url).is_none() && given(&redis).is_some() {
+        problems.add(
+            "REDIS_HOST",
+            "flagcast does not use Redis, and replicas on embedded stores would each miss the \
+             others' changes. To migrate, run NATS with JetStream and set NATS_URL; for a single \
+             node, unset REDIS_HOST",
+        );
+    }
+    if given(&flags.nats_url).is_none() && given(&std::env::var("FLAGCAST_NATS_URL").ok()).is_some()
+    {
+        problems.add("FLAGCAST_NATS_URL", "is no setting; the variable is NATS_URL");
+    }
+    let Some((servers, login)) = problems.read("NATS_URL", &flags.nats_url, nats_url::parse) else {
+        return store::Config::Embedded(given(&flags.data_dir).unwrap_or("flagcast-data").into());
+    };
+    if creds.is_some() && login.is_some() {
+        problems.add("NATS_CREDS", "is set, and NATS_URL carries credentials too; keep one");
+    }
+    store::Config::JetStream(store::JetStreamConfig {
+        servers,
+        login: creds.or(login),
+        ca,
+        identity,
+        namespace: namespace.unwrap_or_else(|| "flagcast".into()),
+        replicas,
+        delivery: delivery.unwrap_or(Delivery::PerClient),
+        longest_write: timing.spread + timing.write_timeout,
+    })
+}

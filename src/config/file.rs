@@ -1,0 +1,231 @@
+//! The config file: environments and their keys, sources and webhooks.
+
+mod lenient;
+mod reader;
+mod tables;
+
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
+
+use http::{HeaderMap, HeaderName, HeaderValue};
+use lenient::{Field, List, Text, items};
+use reader::{Reader, after_prefix, or_variable, resolve};
+use tables::{EnvironmentTable, EvaluatorTable, FileTable, SourceTable, WebhookTable};
+
+use super::values;
+use crate::{
+    access::{Access, ClientKey, Environment},
+    change::EnvironmentKey,
+    client::Trust,
+    ingest::{Database, Postgres, Relay, Source},
+    values::{Evaluator, EvaluatorKind, Evaluators},
+    webhook::Webhook,
+};
+
+/// PostgreSQL cuts a longer name short.
+const MAX_CHANNEL_BYTES: usize = 63;
+
+#[derive(Clone, Default)]
+pub struct ConfigFile {
+    pub access: Arc<Access>,
+    pub evaluators: Arc<Evaluators>,
+    pub sources: Vec<Source>,
+    pub webhooks: Vec<Webhook>,
+    /// Those that it names with `env:`.
+    pub variables: Vec<String>,
+}
+
+impl ConfigFile {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let (file, table): (_, FileTable) = Reader::parse(text)?;
+        let (mut access, mut evaluators) = <(Access, Evaluators)>::default();
+        let mut environments: Vec<_> = table.environments.into_iter().collect();
+        environments.sort_by_key(|(_, table)| table.span().start);
+        for (key, table) in environments {
+            let (reader, mut table) = (file.enter(table.span()), table.into_inner());
+            let key = environment_key(&key).map_err(|cause| reader.error(cause))?;
+            if let Some(table) = table.evaluator.take() {
+                evaluators
+                    .insert(key.clone(), evaluator(file.enter(table.span()), table.into_inner())?);
+            }
+            add_environment(reader, key, table, &mut access)?;
+        }
+
+        let sources = table.sources.into_iter().flat_map(items);
+        let sources =
+            sources.map(|table| source(file.enter(table.span()), table.into_inner(), &access));
+        let sources = sources.collect::<Result<_, _>>()?;
+        let mut webhooks = Vec::new();
+        for table in table.webhooks.into_iter().flat_map(items) {
+            webhooks.push(webhook(
+                file.enter(table.span()),
+                table.into_inner(),
+                &access,
+                &webhooks,
+            )?);
+        }
+        let names = text.split(['"', '\'']).filter_map(|part| after_prefix(part.trim(), "env:"));
+        let variables = names.map(String::from).collect();
+        Ok(Self {
+            access: access.into(),
+            evaluators: evaluators.into(),
+            sources,
+            webhooks,
+            variables,
+        })
+    }
+
+    /// Whether `new` lacks something of this, as a file that is half written would.
+    pub fn loses_in(&self, new: &Self) -> bool {
+        self.access.loses_in(&new.access)
+            || self.evaluators.iter().any(|(key, old)| new.evaluators.get(key) != Some(old))
+            || self.sources.iter().any(|source| !new.sources.contains(source))
+            || self.webhooks.iter().any(|webhook| !new.webhooks.contains(webhook))
+    }
+}
+
+fn add_environment(
+    reader: Reader,
+    key: EnvironmentKey,
+    table: EnvironmentTable,
+    access: &mut Access,
+) -> Result<(), String> {
+    if access.environments().any(|known| *known == key) {
+        return Err(reader.error("another table is for this environment too"));
+    }
+    let switch = |text: &str| values::choice(text, &[("true", true), ("false", false)]);
+    let environment = Environment {
+        name: reader.optional("name", table.name, resolve)?.unwrap_or_else(|| key.as_str().into()),
+        private: reader.optional("private", table.private, switch)?.unwrap_or(false),
+    };
+    for field in table.keys.into_iter().flat_map(items) {
+        let add = |text: &str| match access.add_key(client_key(text)?, &key) {
+            true => Ok(()),
+            false => Err("this key belongs to another environment too"),
+        };
+        reader.required("keys", Some(field), or_variable(add))?;
+    }
+    access.add_environment(key, environment);
+    Ok(())
+}
+
+fn evaluator(reader: Reader, table: EvaluatorTable) -> Result<Evaluator, String> {
+    let kinds = [("flagsmith", EvaluatorKind::Flagsmith), ("ofrep", EvaluatorKind::Ofrep)];
+    let kind = reader.required("kind", table.kind, |text| values::choice(text, &kinds))?;
+    let headers = match kind {
+        EvaluatorKind::Flagsmith => {
+            reader.required("key", table.key, credential("x-environment-key", ""))?
+        }
+        EvaluatorKind::Ofrep => reader
+            .optional("key", table.key, credential("authorization", "Bearer "))?
+            .unwrap_or_default(),
+    };
+    Ok(Evaluator {
+        kind,
+        url: reader.required("url", table.url, or_variable(str::parse))?,
+        headers,
+        refresh: reader.period("refresh", table.refresh, Duration::from_mins(1))?,
+        trust: trust(reader, table.ca)?,
+    })
+}
+
+fn source(reader: Reader, mut table: SourceTable, access: &Access) -> Result<Source, String> {
+    type ReadSource = fn(Reader, SourceTable, &Access) -> Result<Source, String>;
+    let kinds: [(_, ReadSource); _] = [("postgres", postgres), ("relay", relay)];
+    reader.required("kind", table.kind.take(), |text| values::choice(text, &kinds))?(
+        reader, table, access,
+    )
+}
+
+fn postgres(reader: Reader, table: SourceTable, access: &Access) -> Result<Source, String> {
+    for (name, field) in [("key", table.key), ("heartbeat", table.heartbeat), ("ca", table.ca)] {
+        reader.optional(name, field, |_| Err::<(), _>("only a relay has this setting"))?;
+    }
+    let channel = |name: &str| match name.len() <= MAX_CHANNEL_BYTES && !name.contains('\0') {
+        true => Ok(name.to_owned()),
+        false => Err("PostgreSQL's names have at most 63 bytes, and no NUL"),
+    };
+    let channel = reader.optional("channel", table.channel, or_variable(channel))?;
+    Ok(Source::Postgres(Box::new(Postgres {
+        database: reader.required("url", table.url, or_variable(Database::parse))?,
+        channel: channel.unwrap_or_else(|| "flag_changes".into()),
+        environments: environment_keys(reader, table.environments, access)?,
+    })))
+}
+
+fn relay(reader: Reader, table: SourceTable, access: &Access) -> Result<Source, String> {
+    reader
+        .optional("channel", table.channel, |_| Err::<(), _>("only PostgreSQL has this setting"))?;
+    Ok(Source::Relay(Box::new(Relay {
+        url: reader.required("url", table.url, or_variable(str::parse))?,
+        environments: environment_keys(reader, table.environments, access)?
+            .ok_or_else(|| reader.missing("environments"))?,
+        heartbeat: reader.period("heartbeat", table.heartbeat, Duration::from_secs(15))?,
+        headers: reader
+            .optional("key", table.key, credential("x-api-key", ""))?
+            .unwrap_or_default(),
+        trust: trust(reader, table.ca)?,
+    })))
+}
+
+fn webhook(
+    reader: Reader,
+    table: WebhookTable,
+    access: &Access,
+    others: &[Webhook],
+) -> Result<Webhook, String> {
+    let name = |text: &str| match others.iter().any(|other| other.name == text) {
+        false => values::plain_name(text),
+        true => Err("another webhook has this name".into()),
+    };
+    let action = |text: &str| Ok::<_, String>(text.trim().to_lowercase());
+    Ok(Webhook {
+        name: reader.required("name", table.name, name)?,
+        url: reader.required("url", table.url, or_variable(str::parse))?,
+        secret: reader.optional("secret", table.secret, or_variable(str::parse))?,
+        environments: environment_keys(reader, table.environments, access)?,
+        actions: reader.filter("actions", table.actions, action)?,
+        timeout: reader.period("timeout", table.timeout, Duration::from_secs(10))?,
+        trust: trust(reader, table.ca)?,
+    })
+}
+
+fn client_key(text: &str) -> Result<ClientKey, &'static str> {
+    match after_prefix(text, "sha256:") {
+        Some(hex) => ClientKey::from_digest(hex).ok_or("sha256: must be followed by 64 hex digits"),
+        None if text.contains(char::is_control) => Err("a key must be one line"),
+        None => Ok(ClientKey::new(text.as_bytes())),
+    }
+}
+
+fn environment_key(text: &str) -> Result<EnvironmentKey, String> {
+    EnvironmentKey::new(&resolve(text)?).map_err(|cause| cause.to_string())
+}
+
+/// Each entry is an environment's key or its name.
+fn environment_keys(
+    reader: Reader,
+    list: Option<List<Text>>,
+    access: &Access,
+) -> Result<Option<BTreeSet<EnvironmentKey>>, String> {
+    let listed = reader.filter("environments", list, environment_key)?;
+    Ok(listed.map(|listed| listed.into_iter().flat_map(|key| access.keys_for(key)).collect()))
+}
+
+fn credential(
+    header: &'static str,
+    scheme: &'static str,
+) -> impl FnOnce(&str) -> Result<HeaderMap, String> {
+    or_variable(move |key| {
+        let value = HeaderValue::try_from(format!("{scheme}{key}"));
+        let mut value = value.or(Err("a key must be one line"))?;
+        value.set_sensitive(true);
+        Ok::<_, &str>(HeaderMap::from_iter([(HeaderName::from_static(header), value)]))
+    })
+}
+
+fn trust(reader: Reader, ca: Option<Field>) -> Result<Trust, String> {
+    match reader.optional("ca", ca, or_variable(|path| Trust::new(Some(path.as_ref()))))? {
+        Some(trust) => Ok(trust),
+        None => Trust::new(None).map_err(|cause| reader.error(cause)),
+    }
+}

@@ -1,0 +1,91 @@
+//! What one context gets, and how that differs from what it got before.
+
+use std::{cmp::Ordering, sync::Arc};
+
+use serde_json::Value;
+
+use super::edgeflags::{Entry, Kind};
+
+/// One way in which a feature can come out.
+pub struct Outcome {
+    pub name: Arc<str>,
+    pub flag: Option<bool>,
+    /// As JSON.
+    pub config: Option<Box<str>>,
+    /// As the tail names it.
+    pub reason: &'static str,
+}
+
+/// Clients of one rules share the table, so each costs four bytes a feature.
+#[derive(Default)]
+pub struct Values {
+    table: Arc<[Outcome]>,
+    picks: Vec<u32>,
+}
+
+impl Outcome {
+    pub fn config_from(value: &Value) -> Option<Box<str>> {
+        (!value.is_null()).then(|| value.to_string().into())
+    }
+
+    /// The one value that tells most about it, as JSON.
+    pub fn shown(&self) -> &str {
+        let config = self.config.as_deref().filter(|_| self.flag != Some(false));
+        config.or(self.value(Kind::Flag)).unwrap_or("null")
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
+        let entries = KINDS.map(|kind| Entry { kind, key: &self.name, value: self.value(kind) });
+        entries.into_iter().filter(|entry| entry.value.is_some())
+    }
+
+    fn value(&self, kind: Kind) -> Option<&str> {
+        match kind {
+            Kind::Flag => self.flag.map(|is_on| if is_on { "true" } else { "false" }),
+            Kind::Config => self.config.as_deref(),
+        }
+    }
+}
+
+pub const KINDS: [Kind; 2] = [Kind::Flag, Kind::Config];
+
+impl Values {
+    /// `picks` are places in `table`, in the order of their names, and no name comes twice.
+    pub fn new(table: Arc<[Outcome]>, picks: Vec<u32>) -> Self {
+        Self { table, picks }
+    }
+
+    pub fn outcomes(&self) -> impl ExactSizeIterator<Item = &Outcome> {
+        self.picks.iter().map(|pick| &self.table[*pick as usize])
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
+        self.outcomes().flat_map(Outcome::entries)
+    }
+
+    pub fn has(&self, kind: Kind, name: &str) -> bool {
+        let outcome = |pick: &u32| &self.table[*pick as usize];
+        let found = self.picks.binary_search_by(|pick| (*outcome(pick).name).cmp(name));
+        found.is_ok_and(|index| outcome(&self.picks[index]).value(kind).is_some())
+    }
+
+    pub fn changes_since<'a>(&'a self, earlier: &'a Self) -> Vec<Entry<'a>> {
+        let (mut olds, mut news) = (earlier.outcomes().peekable(), self.outcomes().peekable());
+        let mut changes = Vec::new();
+        loop {
+            let order = match (olds.peek(), news.peek()) {
+                (Some(old), Some(new)) => old.name.cmp(&new.name),
+                (Some(_), None) => Ordering::Less,
+                (None, _) => Ordering::Greater,
+            };
+            let (old, new) = (olds.next_if(|_| order.is_le()), news.next_if(|_| order.is_ge()));
+            let Some(Outcome { name, .. }) = new.or(old) else { return changes };
+            for kind in KINDS {
+                let value = new.and_then(|new| new.value(kind));
+                if value != old.and_then(|old| old.value(kind)) {
+                    changes.push(Entry { kind, key: name, value });
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,204 @@
+//! An environment document, prepared so that an evaluation parses and copies nothing.
+
+use std::{
+    collections::{BTreeMap, HashMap, HashSet},
+    sync::Arc,
+};
+
+use serde_json::Value;
+
+use super::{
+    condition::{Condition, Test},
+    document::{self, Document, FeatureState, Quantifier},
+    scalar,
+};
+use crate::{
+    change::Time,
+    flag_system::{edgeflags, flag_values::Outcome},
+};
+
+pub struct Engine {
+    pub updated_at: Option<Time>,
+    /// The same for the same document.
+    pub fingerprint: u64,
+    pub(super) api_key: String,
+    pub(super) name: String,
+    pub(super) hides_disabled: bool,
+    /// In the order of their names.
+    pub(super) features: Vec<Feature>,
+    pub(super) segments: Vec<Vec<Rule>>,
+    /// By identifier: a feature, and its outcome.
+    pub(super) identities: HashMap<String, Vec<(usize, OutcomeIndex)>>,
+    pub(super) table: Arc<[Outcome]>,
+    /// What another flag's condition sees of each outcome.
+    pub(super) results: Vec<FlagResult>,
+}
+
+/// A place in the table of outcomes.
+pub type OutcomeIndex = u32;
+
+pub struct Feature {
+    pub name: Arc<str>,
+    pub is_server_only: bool,
+    pub default: State,
+    /// In the document's order, in which the first wins a tie.
+    pub overrides: Vec<Override>,
+}
+
+pub struct Override {
+    pub segment: usize,
+    pub priority: i64,
+    pub state: State,
+}
+
+pub struct State {
+    pub control: OutcomeIndex,
+    pub salt: String,
+    /// Each with its share of 100.
+    pub variants: Vec<(f64, OutcomeIndex)>,
+}
+
+pub struct FlagResult {
+    pub value: Value,
+    pub variant: Option<String>,
+}
+
+pub struct Rule {
+    pub quantifier: Quantifier,
+    pub conditions: Vec<Condition>,
+    pub rules: Vec<Rule>,
+}
+
+#[derive(Default)]
+struct Outcomes {
+    table: Vec<Outcome>,
+    results: Vec<FlagResult>,
+}
+
+impl Engine {
+    pub(super) fn new(document: Document, fingerprint: u64) -> Self {
+        let Document { project, feature_states, identity_overrides, .. } = document;
+        let mut outcomes = Outcomes::default();
+        let server_only: HashSet<_> = project.server_key_only_feature_ids.into_iter().collect();
+        let by_name: BTreeMap<Arc<str>, _> = feature_states
+            .into_iter()
+            .map(|state| (state.feature.name.as_str().into(), state))
+            .collect();
+        let mut features: Vec<_> = (by_name.into_iter())
+            .map(|(name, state)| Feature {
+                is_server_only: server_only.contains(&state.feature.id),
+                default: outcomes.add_state(&name, state, "default"),
+                overrides: Vec::new(),
+                name,
+            })
+            .collect();
+
+        let mut segments = Vec::new();
+        for segment in project.segments {
+            let rules = Rule::list(segment.rules, segment.id);
+            let reason = if rules.iter().any(Rule::splits) { "rollout" } else { "targeting" };
+            for state in segment.feature_states {
+                let Some(index) = find(&features, &state.feature.name) else { continue };
+                let priority = state.feature_segment.as_ref().and_then(|link| link.priority);
+                let state = outcomes.add_state(&features[index].name, state, reason);
+                let (segment, priority) = (segments.len(), priority.unwrap_or(i64::MAX));
+                features[index].overrides.push(Override { segment, priority, state });
+            }
+            segments.push(rules);
+        }
+
+        let mut identities = HashMap::<_, Vec<_>>::new();
+        for identity in identity_overrides {
+            let overrides = identities.entry(identity.identifier).or_default();
+            for FeatureState { feature, enabled, value, .. } in identity.identity_features {
+                let Some(index) = find(&features, &feature.name) else { continue };
+                let reading = FlagResult { value, variant: None };
+                overrides.push((
+                    index,
+                    outcomes.add(&features[index].name, enabled, reading, "override"),
+                ));
+            }
+        }
+
+        Self {
+            updated_at: scalar::print(&document.updated_at).parse().ok(),
+            fingerprint,
+            api_key: document.api_key,
+            name: document.name,
+            hides_disabled: document.hide_disabled_flags.or(project.hide_disabled_flags)
+                == Some(true),
+            features,
+            segments,
+            identities,
+            table: outcomes.table.into(),
+            results: outcomes.results,
+        }
+    }
+
+    pub fn server_only_names(&self) -> impl Iterator<Item = &str> {
+        self.features.iter().filter(|feature| feature.is_server_only).map(|feature| &*feature.name)
+    }
+
+    /// Every flag and config that some client could get.
+    pub fn client_entries(&self) -> impl Iterator<Item = edgeflags::Entry<'_>> {
+        let server_only: HashSet<_> = self.server_only_names().collect();
+        let public = self.table.iter().filter(move |outcome| !server_only.contains(&*outcome.name));
+        public.flat_map(Outcome::entries)
+    }
+}
+
+pub fn find(features: &[Feature], name: &str) -> Option<usize> {
+    features.binary_search_by(|feature| (*feature.name).cmp(name)).ok()
+}
+
+impl Rule {
+    fn list(rules: Vec<document::Rule>, segment: i64) -> Vec<Self> {
+        let prepare = |rule: document::Rule| Self {
+            quantifier: rule.quantifier,
+            conditions: rule.conditions.into_iter().map(|it| Condition::new(it, segment)).collect(),
+            rules: Self::list(rule.rules, segment),
+        };
+        rules.into_iter().map(prepare).collect()
+    }
+
+    fn splits(&self) -> bool {
+        self.conditions.iter().any(|condition| matches!(condition.test, Test::Split { .. }))
+            || self.rules.iter().any(Self::splits)
+    }
+}
+
+impl Outcomes {
+    fn add_state(
+        &mut self,
+        name: &Arc<str>,
+        mut state: FeatureState,
+        reason: &'static str,
+    ) -> State {
+        let (salt, enabled) = (state.salt(), state.enabled);
+        state.variants.sort_by_key(document::Variant::rank);
+        let variant = (!state.variants.is_empty()).then(|| "control".to_owned());
+        let control = self.add(name, enabled, FlagResult { value: state.value, variant }, reason);
+        let variants = state.variants.into_iter().map(|variant| {
+            let reading = FlagResult { value: variant.option.value, variant: variant.option.key };
+            (variant.percentage_allocation, self.add(name, enabled, reading, "rollout"))
+        });
+        State { control, salt, variants: variants.collect() }
+    }
+
+    fn add(
+        &mut self,
+        name: &Arc<str>,
+        enabled: bool,
+        reading: FlagResult,
+        reason: &'static str,
+    ) -> OutcomeIndex {
+        self.table.push(Outcome {
+            name: Arc::clone(name),
+            flag: Some(enabled),
+            config: Outcome::config_from(&reading.value),
+            reason: if !enabled && reason == "default" { "disabled" } else { reason },
+        });
+        self.results.push(reading);
+        (self.table.len() - 1) as OutcomeIndex
+    }
+}

@@ -1,0 +1,189 @@
+//! The flags of one context.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use super::{
+    condition::{Condition, Test},
+    document::Quantifier,
+    engine::{Engine, OutcomeIndex, Override, Rule, State, find},
+    property::{FlagPart, Path, Property},
+    scalar::{self, Scalar},
+};
+use crate::flag_system::{context::Context, flag_values::Values};
+
+/// A flag may depend on others. Past these, a dependency counts as a cycle.
+const DEEPEST_DEPENDENCY: usize = 32;
+const MAX_CYCLES_CUT: u32 = 10_000;
+
+struct Evaluation<'a> {
+    engine: &'a Engine,
+    context: &'a Context,
+    identifier: &'a str,
+    identity_key: &'a str,
+    own_overrides: &'a [(usize, OutcomeIndex)],
+    /// By segment, once it is known.
+    matches: Vec<Option<bool>>,
+    /// The flags that a condition has read, is reading, or has found to depend on themselves.
+    read: BTreeMap<usize, OutcomeIndex>,
+    reading: Vec<usize>,
+    cyclic: Vec<usize>,
+    cycles_cut: u32,
+}
+
+impl Engine {
+    pub fn evaluate(&self, context: &Context) -> Values {
+        let picks = match &context.user_id {
+            Some(identifier) => self.picks_for(context, identifier),
+            None => self.features.iter().map(|feature| feature.default.control).collect(),
+        };
+        let is_hidden = |pick: OutcomeIndex| {
+            self.hides_disabled && self.table[pick as usize].flag == Some(false)
+        };
+        let mut shown = Vec::with_capacity(picks.len());
+        for (feature, pick) in self.features.iter().zip(picks) {
+            if !feature.is_server_only && !is_hidden(pick) {
+                shown.push(pick);
+            }
+        }
+        Values::new(Arc::clone(&self.table), shown)
+    }
+
+    fn picks_for(&self, context: &Context, identifier: &str) -> Vec<OutcomeIndex> {
+        let listed_as = Scalar::from_text(identifier).as_member();
+        let own_overrides = listed_as.and_then(|name| self.identities.get(&*name));
+        let mut evaluation = Evaluation {
+            engine: self,
+            context,
+            identifier,
+            identity_key: &format!("{}_{identifier}", self.api_key),
+            own_overrides: own_overrides.map_or(&[], Vec::as_slice),
+            matches: vec![None; self.segments.len()],
+            read: BTreeMap::new(),
+            reading: Vec::new(),
+            cyclic: Vec::new(),
+            cycles_cut: 0,
+        };
+        // In the document's order, because that decides where a cycle is cut.
+        let matched: Vec<_> =
+            (0..self.segments.len()).map(|index| evaluation.is_in(index)).collect();
+        let pick = |feature| match evaluation.read.get(&feature) {
+            Some(pick) => *pick,
+            None => evaluation.pick(feature, |segment| matched[segment]),
+        };
+        (0..self.features.len()).map(pick).collect()
+    }
+}
+
+impl<'a> Evaluation<'a> {
+    fn pick(&self, feature: usize, is_in: impl Fn(usize) -> bool) -> OutcomeIndex {
+        if let Some((_, pick)) = self.own_overrides.iter().find(|(own, _)| *own == feature) {
+            return *pick;
+        }
+        let feature = &self.engine.features[feature];
+        let matching = feature.overrides.iter().filter(|candidate| is_in(candidate.segment));
+        let winner = matching.min_by_key(|candidate| candidate.priority);
+        self.variant(winner.map_or(&feature.default, |winner| &winner.state))
+    }
+
+    fn variant(&self, state: &State) -> OutcomeIndex {
+        if state.variants.is_empty() {
+            return state.control;
+        }
+        let (place, mut start) = (scalar::percentage(&state.salt, self.identity_key), 0.0);
+        for (share, pick) in &state.variants {
+            if (start..start + share).contains(&place) {
+                return *pick;
+            }
+            start += share;
+        }
+        state.control
+    }
+
+    /// A verdict that rests on a cut cycle is no match, and is not kept.
+    fn is_in(&mut self, segment: usize) -> bool {
+        if let Some(verdict) = self.matches[segment] {
+            return verdict;
+        }
+        let (rules, cycles_cut) = (&self.engine.segments[segment], self.cycles_cut);
+        let verdict = !rules.is_empty() && rules.iter().all(|rule| self.follows(rule));
+        self.matches[segment] = Some(verdict).filter(|_| self.cycles_cut == cycles_cut);
+        self.matches[segment] == Some(true)
+    }
+
+    fn follows(&mut self, rule: &'a Rule) -> bool {
+        // Not `&&`: Python looks at both, and looking can cut a cycle.
+        holds(rule.quantifier, &rule.conditions, |condition| self.meets(condition))
+            & holds(rule.quantifier, &rule.rules, |rule| self.follows(rule))
+    }
+
+    fn meets(&mut self, Condition { property, test }: &'a Condition) -> bool {
+        let value = match test {
+            Test::Split { .. } if property.name.is_empty() => Some(Scalar::Text(self.identity_key)),
+            _ => self.value_of(property),
+        };
+        test.passes(value)
+    }
+
+    fn value_of(&mut self, property: &'a Property) -> Option<Scalar<'a>> {
+        let (context, engine) = (self.context, self.engine);
+        let of_trait = |name| Scalar::of(context.scalar(name)?);
+        of_trait(&property.name).or_else(|| match property.path.as_ref()? {
+            Path::Identifier => Some(Scalar::from_text(self.identifier)),
+            Path::IdentityKey => Some(Scalar::from_text(self.identity_key)),
+            Path::Trait(name) => of_trait(name),
+            Path::EnvironmentKey => Some(Scalar::from_text(&engine.api_key)),
+            Path::EnvironmentName => Some(Scalar::from_text(&engine.name)),
+            Path::Flag(name, part) => {
+                let pick = self.read_flag(find(&engine.features, name)?)? as usize;
+                match part {
+                    FlagPart::Enabled => engine.table[pick].flag.map(Scalar::Bool),
+                    FlagPart::Value => Scalar::of(&engine.results[pick].value),
+                    FlagPart::Variant => {
+                        engine.results[pick].variant.as_deref().map(Scalar::from_text)
+                    }
+                }
+            }
+        })
+    }
+
+    /// `None` for a flag that depends on itself.
+    fn read_flag(&mut self, feature: usize) -> Option<OutcomeIndex> {
+        if let Some(pick) = self.read.get(&feature) {
+            return Some(*pick);
+        }
+        let cycle = self.reading.iter().position(|open| *open == feature);
+        if cycle.is_some()
+            || self.reading.len() == DEEPEST_DEPENDENCY
+            || self.cycles_cut > MAX_CYCLES_CUT
+        {
+            for open in &self.reading[cycle.unwrap_or(0)..] {
+                if !self.cyclic.contains(open) {
+                    self.cyclic.push(*open);
+                }
+            }
+            self.cycles_cut += 1;
+            return None;
+        }
+        self.reading.push(feature);
+        let segments =
+            self.engine.features[feature].overrides.iter().map(|Override { segment, .. }| *segment);
+        let matched: Vec<_> = segments.filter(|segment| self.is_in(*segment)).collect();
+        self.reading.pop();
+        if self.cyclic.contains(&feature) {
+            return None;
+        }
+        let pick = self.pick(feature, |segment| matched.contains(&segment));
+        self.read.insert(feature, pick);
+        Some(pick)
+    }
+}
+
+/// Any quantifier holds of no items.
+fn holds<'a, T>(quantifier: Quantifier, items: &'a [T], test: impl FnMut(&'a T) -> bool) -> bool {
+    items.is_empty()
+        || match quantifier {
+            Quantifier::All => items.iter().all(test),
+            Quantifier::Any => items.iter().any(test),
+            Quantifier::None => !items.iter().any(test),
+        }
+}

@@ -1,0 +1,289 @@
+//! The last changes of each environment that has a stream, and the shards to tell. No I/O.
+//!
+//! An environment without a stream has no entry, so made-up keys leave nothing behind.
+
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+
+use super::{
+    lifetime::NodeState,
+    recent_changes::{RecentChanges, Version},
+    report::SubscriberCount,
+    round_robin::{Round, RoundRobin},
+};
+use crate::{
+    change::{EnvironmentKey, Epoch, Stored},
+    store::AckGuard,
+    support::mailbox::Mailbox,
+};
+
+/// How many environments [`EnvironmentIndex::audit`] checks at a time.
+const AUDIT_SAMPLE: usize = 16;
+
+pub type ShardId = u64;
+
+pub enum ShardMessage {
+    /// It may be what the shard already has.
+    Latest {
+        key: EnvironmentKey,
+        recent: RecentChanges,
+        round: Round,
+    },
+    NodeState(NodeState),
+    AccessChanged,
+}
+
+/// A shard, as one environment knows it.
+pub struct ShardHandle {
+    pub inbox: Mailbox<ShardMessage>,
+    pub subscriber_count: SubscriberCount,
+}
+
+/// A question for the store. Hand it back with the answer.
+pub struct Lookup {
+    pub key: EnvironmentKey,
+    /// Nothing suggests that a change was missed.
+    pub is_audit: bool,
+    resyncs: u64,
+    /// The environment's version when the question was asked.
+    version: Option<Version>,
+}
+
+#[derive(Default)]
+pub struct EnvironmentIndex {
+    environments: HashMap<EnvironmentKey, Environment>,
+    /// Environments with a round under way. They take turns.
+    active_rounds: VecDeque<EnvironmentKey>,
+    /// Environments to look up, by their place in the queue.
+    lookup_queue: BTreeMap<u64, EnvironmentKey>,
+    next_place: u64,
+    unaudited: Vec<EnvironmentKey>,
+    epoch: Epoch,
+    resyncs: u64,
+    node_state: NodeState,
+    /// The greatest version so far. An environment that comes back starts above it.
+    version: Version,
+}
+
+#[derive(Default)]
+struct Environment {
+    shards: BTreeMap<ShardId, ShardHandle>,
+    /// `None` until the store has answered, if only with "no change yet".
+    recent: Option<RecentChanges>,
+    /// False from a resync until the store is next heard. A store that lost its last writes gives
+    /// their sequences out again, so until then a lower one proves nothing.
+    trusted: bool,
+    place_in_queue: Option<u64>,
+    rounds: RoundRobin,
+}
+
+impl EnvironmentIndex {
+    pub fn len(&self) -> usize {
+        self.environments.len()
+    }
+
+    pub fn subscriber_counts(&self) -> Vec<(EnvironmentKey, usize)> {
+        let count = |environment: &Environment| {
+            environment.shards.values().map(|handle| handle.subscriber_count.get()).sum()
+        };
+        self.environments.iter().map(|(key, entry)| (key.clone(), count(entry))).collect()
+    }
+
+    pub fn watch(&mut self, key: EnvironmentKey, shard: ShardId, handle: ShardHandle) {
+        let inbox = handle.inbox.clone();
+        inbox.post(ShardMessage::NodeState(self.node_state.clone()));
+        let environment = self.environments.entry(key.clone()).or_default();
+        environment.shards.insert(shard, handle);
+        match environment.recent.clone() {
+            Some(recent) => {
+                inbox.post(ShardMessage::Latest { key, recent, round: Round::default() })
+            }
+            None => self.queue_lookup(key),
+        }
+    }
+
+    pub fn unwatch(&mut self, key: &EnvironmentKey, shard: ShardId) {
+        let Some(environment) = self.environments.get_mut(key) else { return };
+        environment.shards.remove(&shard);
+        if environment.shards.is_empty() {
+            environment.place_in_queue.and_then(|place| self.lookup_queue.remove(&place));
+            self.environments.remove(key);
+        }
+    }
+
+    pub fn set_node_state(&mut self, node_state: NodeState) {
+        if node_state != self.node_state {
+            self.broadcast(|| ShardMessage::NodeState(node_state.clone()));
+            self.node_state = node_state;
+        }
+    }
+
+    pub fn broadcast(&self, message: impl Fn() -> ShardMessage) {
+        let shards = self.environments.values().flat_map(|environment| &environment.shards);
+        for handle in shards.collect::<BTreeMap<_, _>>().values() {
+            handle.inbox.post(message());
+        }
+    }
+
+    pub fn resync(&mut self, epoch: Epoch) {
+        self.epoch = epoch;
+        self.resyncs += 1;
+        self.environments.values_mut().for_each(|environment| environment.trusted = false);
+        for key in self.keys() {
+            self.queue_lookup(key);
+        }
+    }
+
+    /// Checks a few environments for no reason, and in time all of them. This is the net under
+    /// faults that nothing else notices, such as an answer from a leader that was already deposed.
+    pub fn audit(&mut self) {
+        if self.unaudited.is_empty() {
+            self.unaudited = self.keys();
+        }
+        for key in self.unaudited.split_off(self.unaudited.len().saturating_sub(AUDIT_SAMPLE)) {
+            self.queue_lookup(key);
+        }
+        if self.environments.capacity() > 4 * self.environments.len() {
+            self.environments.shrink_to_fit();
+            self.unaudited = Vec::new();
+        }
+    }
+
+    pub fn next_lookup(&mut self) -> Option<Lookup> {
+        let (_, key) = self.lookup_queue.pop_first()?;
+        let environment = self.environments.get_mut(&key)?;
+        environment.place_in_queue = None;
+        let version = environment.version();
+        Some(Lookup { is_audit: environment.trusted, key, resyncs: self.resyncs, version })
+    }
+
+    /// Returns false if the answer is no good, and the lookup is queued again.
+    pub fn looked_up<E>(&mut self, lookup: Lookup, answer: Result<Option<Stored>, E>) -> bool {
+        let is_trusted = self.environments.get(&lookup.key).is_some_and(|entry| entry.trusted);
+        match answer {
+            // A resync, or the environment's return, has queued it again.
+            _ if lookup.resyncs != self.resyncs || (lookup.is_audit && !is_trusted) => {}
+            Ok(Some(stored)) if stored.position.epoch == self.epoch => {
+                self.take_answer(lookup, Some(stored))
+            }
+            Ok(None) => self.take_answer(lookup, None),
+            _ => {
+                self.queue_lookup(lookup.key);
+                return false;
+            }
+        }
+        true
+    }
+
+    pub fn changed(&mut self, key: EnvironmentKey, stored: Stored, guard: Option<AckGuard>) {
+        // Otherwise it is from a store that is gone, or from one whose resync is on its way.
+        if stored.position.epoch == self.epoch {
+            self.update(key, Some(stored), guard);
+        }
+    }
+
+    /// Tells up to `budget` shards, and returns whether any are left. Waking them all at once
+    /// would put a small environment's change behind a huge one's in the runtime's queue.
+    pub fn notify(&mut self, mut budget: usize) -> bool {
+        while budget > 0
+            && let Some(key) = self.active_rounds.pop_front()
+        {
+            let Some(Environment { shards, recent: Some(recent), rounds, .. }) =
+                self.environments.get_mut(&key)
+            else {
+                continue;
+            };
+            let Some(round) = rounds.round().cloned() else { continue };
+            let mut ahead = shards.range(rounds.cursor..).peekable();
+            while let Some((shard, handle)) = ahead.next_if(|_| budget > 0) {
+                handle.inbox.post(ShardMessage::Latest {
+                    key: key.clone(),
+                    recent: recent.clone(),
+                    round: round.clone(),
+                });
+                rounds.cursor = shard + 1;
+                budget -= 1;
+            }
+            if ahead.peek().is_none() {
+                rounds.finish();
+            }
+            if rounds.round().is_some() {
+                self.active_rounds.push_back(key);
+            }
+        }
+        !self.active_rounds.is_empty()
+    }
+
+    /// If no change came while the store was asked, its answer counts even if it is an earlier
+    /// change: the store has gone back in time.
+    fn take_answer(&mut self, lookup: Lookup, stored: Option<Stored>) {
+        if let Some(environment) = self.environments.get_mut(&lookup.key)
+            && environment.version() == lookup.version
+        {
+            environment.trusted = false;
+        }
+        self.update(lookup.key, stored, None);
+    }
+
+    fn update(&mut self, key: EnvironmentKey, stored: Option<Stored>, guard: Option<AckGuard>) {
+        let Some(environment) = self.environments.get_mut(&key) else { return };
+        let urgent = stored.as_ref().is_some_and(|stored| stored.change.urgent);
+        let is_new = environment.apply(stored, self.epoch, self.version);
+        self.version = self.version.max(environment.recent.as_ref().map_or(0, |it| it.version));
+        // Even a change that is known may still be owed to a client, so its hold goes round.
+        if (is_new || guard.is_some()) && environment.rounds.begin(Round { urgent, guard }) {
+            self.active_rounds.push_back(key);
+        }
+    }
+
+    fn queue_lookup(&mut self, key: EnvironmentKey) {
+        if let Some(environment) = self.environments.get_mut(&key)
+            && environment.place_in_queue.is_none()
+        {
+            self.next_place += 1;
+            environment.place_in_queue = Some(self.next_place);
+            self.lookup_queue.insert(self.next_place, key);
+        }
+    }
+
+    fn keys(&self) -> Vec<EnvironmentKey> {
+        self.environments.keys().cloned().collect()
+    }
+}
+
+impl Environment {
+    fn version(&self) -> Option<Version> {
+        self.recent.as_ref().map(|recent| recent.version)
+    }
+
+    /// Returns whether `stored` is new.
+    fn apply(&mut self, stored: Option<Stored>, epoch: Epoch, version: Version) -> bool {
+        let Some(recent) = &self.recent else {
+            self.trusted = true;
+            self.recent = Some(RecentChanges::after_gap(version, epoch, stored));
+            return true;
+        };
+        let Some(mut stored) = stored else {
+            self.trusted |= recent.latest().is_none();
+            return false;
+        };
+        let trusted = std::mem::replace(&mut self.trusted, true);
+        let mut follows = stored.previous == 0;
+        if let Some(latest) = recent.latest() {
+            let is_same = stored.id() == latest.id() && stored.change == latest.change;
+            if is_same || (trusted && stored.position.sequence < latest.position.sequence) {
+                return false;
+            }
+            // The time on an open stream never goes back, even if the store has forgotten it.
+            stored.greatest = stored.greatest.max(latest.greatest);
+            follows = trusted && stored.follows(latest.position);
+        }
+        self.recent = Some(match follows {
+            true => recent.then(stored),
+            false => RecentChanges::after_gap(recent.version, epoch, Some(stored)),
+        });
+        true
+    }
+}

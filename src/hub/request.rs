@@ -1,0 +1,19 @@
+//! What other tasks ask of the dispatcher.
+
+use std::ops::Range;
+
+use tokio::sync::oneshot;
+
+use super::{
+    clock::Millis,
+    environment_index::{ShardHandle, ShardId},
+    report::HubReport,
+};
+use crate::change::EnvironmentKey;
+
+pub enum Request {
+    Watch { key: EnvironmentKey, shard: ShardId, handle: ShardHandle },
+    Unwatch { key: EnvironmentKey, shard: ShardId },
+    Drain(Range<Millis>),
+    HubReport(oneshot::Sender<HubReport>),
+}

@@ -1,0 +1,14 @@
+//! A `[[sources]]` table for PostgreSQL.
+
+use std::collections::BTreeSet;
+
+use super::database::Database;
+use crate::change::EnvironmentKey;
+
+#[derive(Clone, PartialEq)]
+pub struct Postgres {
+    pub database: Database,
+    pub channel: String,
+    /// Those that the database speaks for. By default, all.
+    pub environments: Option<BTreeSet<EnvironmentKey>>,
+}

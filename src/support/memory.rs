@@ -1,0 +1,32 @@
+//! Gives memory back after many clients have left. glibc would keep it, and the node would look as full
+//! to an autoscaler as it ever was.
+
+use std::time::Duration;
+
+const CHECK_EVERY: Duration = Duration::from_secs(5);
+
+/// `streams` returns how many have ever been opened, and how many are open.
+pub async fn release_after_peaks(streams: fn() -> (u64, u64)) {
+    let (mut most, mut opened) = (0, 0);
+    loop {
+        tokio::time::sleep(CHECK_EVERY).await;
+        // They can come and go between two checks.
+        let (opened_now, open) = streams();
+        let arrivals = opened_now - std::mem::replace(&mut opened, opened_now);
+        most = most.max(open).max(arrivals);
+        if open < most / 2 && arrivals < most / 2 {
+            most = open;
+            tokio::task::spawn_blocking(release).await.ok();
+        }
+    }
+}
+
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+#[expect(unsafe_code, reason = "std has no way to ask for this")]
+fn release() {
+    // SAFETY: takes no pointers, and touches only memory that is free.
+    unsafe { libc::malloc_trim(0) };
+}
+
+#[cfg(not(all(target_os = "linux", target_env = "gnu")))]
+fn release() {}

@@ -1,0 +1,74 @@
+//! What the transport asks of the routes, and what they may answer.
+
+use bytes::Bytes;
+use futures_util::{future::BoxFuture, stream::BoxStream};
+use http::{HeaderName, HeaderValue, request::Parts};
+
+use super::capacity::StreamTicket;
+use crate::{hub::Subscription, tail::Viewer, values::ValuesSession};
+
+/// The headers of every stream. The last two keep proxies from buffering or compressing it.
+pub const STREAM_HEADERS: [(&str, &str); 4] = [
+    ("content-type", "text/event-stream"),
+    ("access-control-allow-origin", "*"),
+    ("cache-control", "no-cache, no-transform"),
+    ("x-accel-buffering", "no"),
+];
+
+pub trait Handler: Send + Sync {
+    /// `pins_connection`: a stream would be what keeps this request's connection open.
+    fn handle(&self, request: &Parts, pins_connection: bool) -> Response;
+}
+
+pub type Reply = http::Response<Bytes>;
+
+/// A request's body, as it arrives.
+pub type Body = BoxStream<'static, Result<Bytes, BodyBrokeOff>>;
+pub struct BodyBrokeOff;
+
+pub enum Response {
+    Reply(Reply),
+    /// A reply that needs the request's body, or has to wait for something else.
+    Deferred(DeferredReply),
+    EventStream(Admission),
+    /// Send the reply, and then speak WebSocket.
+    WebSocket(Reply, Box<WebSocketClient>),
+}
+
+pub type DeferredReply = Box<dyn FnOnce(Body) -> BoxFuture<'static, Reply> + Send>;
+
+impl Response {
+    pub fn deferred<F>(reply: impl FnOnce(Body) -> F + Send + 'static) -> Self
+    where
+        F: Future<Output = Reply> + Send + 'static,
+    {
+        Self::Deferred(Box::new(|body| Box::pin(reply(body))))
+    }
+}
+
+pub struct Admission {
+    pub subscription: Subscription,
+    pub ticket: StreamTicket,
+}
+
+pub fn stream_head<B: Default>() -> http::Response<B> {
+    let with =
+        |head: http::Response<B>, (name, value)| head.with(HeaderName::from_static(name), value);
+    STREAM_HEADERS.into_iter().fold(http::Response::default(), with)
+}
+
+pub enum WebSocketClient {
+    Values(ValuesSession, StreamTicket),
+    Viewer(Viewer),
+}
+
+pub trait WithHeader {
+    fn with(self, name: HeaderName, value: &'static str) -> Self;
+}
+
+impl<B> WithHeader for http::Response<B> {
+    fn with(mut self, name: HeaderName, value: &'static str) -> Self {
+        self.headers_mut().insert(name, HeaderValue::from_static(value));
+        self
+    }
+}

@@ -1,0 +1,180 @@
+//! An HTTP/2 connection. One task holds all its streams, so a change wakes it once, queues an
+//! event for each, and leaves in a few large writes.
+
+mod reply;
+mod writer;
+
+use std::{
+    future::poll_fn,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
+use h2::{Reason, RecvStream, server::SendResponse};
+use http::Request;
+use tokio::time::{Instant, Sleep, sleep_until, timeout_at};
+use tracing::warn;
+use writer::{Chunk, Http2Writer, StreamEvents};
+
+use super::{
+    config::{IDLE_DEADLINE, MAX_HEAD_BYTES},
+    connection::Connection,
+    handler::{Admission, Response, stream_head},
+    shared::Shared,
+};
+use crate::hub::Shard;
+
+/// A proxy puts many clients on one connection.
+const MAX_STREAMS: u32 = 10_000;
+/// Requests that are being answered. Each may hold a body.
+const MAX_PENDING_REPLIES: usize = 1024;
+/// Requests that were cancelled before we saw them, as when a proxy loses many clients at once.
+const MAX_EARLY_RESETS: usize = 1024;
+const REQUESTS_PER_TURN: usize = 256;
+/// Between saying goodbye to an idle connection and closing it.
+const CLOSE_AFTER_GOAWAY: Duration = Duration::from_secs(2);
+
+pub async fn serve(connection: Connection, head_deadline: Instant, shared: Arc<Shared>) {
+    let activity = connection.activity();
+    let events = StreamEvents::new(Arc::clone(&activity));
+    let handshake = h2::server::Builder::new()
+        .max_concurrent_streams(MAX_STREAMS)
+        .max_header_list_size(MAX_HEAD_BYTES as u32)
+        .max_pending_accept_reset_streams(MAX_EARLY_RESETS)
+        // h2 ends a connection whose lifetime total of small frames or stream errors is too high.
+        // Refused requests add to both, and on a proxy's connection others would pay for them.
+        // Every body is read or discarded at once, and the window bounds what can wait.
+        .data_frame_budget(usize::MAX / 2)
+        .max_local_error_reset_streams(None)
+        .handshake(connection);
+    let Ok(Ok(h2)) = Box::pin(timeout_at(head_deadline, handshake)).await else { return };
+    let mut connection = Http2Connection {
+        h2,
+        shard: Shard::new(&shared.hub),
+        events,
+        replies: FuturesUnordered::new(),
+        goaway_at: shared.hub.connection_age().map(|age| Instant::now() + age),
+        idle_until: Some(head_deadline),
+        sent_goaway: false,
+        // One that comes during a drain has nowhere else to go, and would come straight back.
+        drain: (!shared.lifecycle.is_draining()).then(|| shared.lifecycle.drain_began().boxed()),
+        timer: Box::pin(sleep_until(head_deadline)),
+        shared,
+    };
+    while poll_fn(|cx| connection.turn(cx)).await == Turn::Busy {
+        tokio::task::yield_now().await;
+    }
+    if activity.has_timed_out() {
+        connection.shard.time_out();
+    }
+}
+
+struct Http2Connection {
+    shared: Arc<Shared>,
+    h2: h2::server::Connection<Connection, Chunk>,
+    shard: Shard<Http2Writer>,
+    events: Arc<StreamEvents>,
+    replies: FuturesUnordered<BoxFuture<'static, ()>>,
+    goaway_at: Option<Instant>,
+    /// `None` while it has a stream or a request.
+    idle_until: Option<Instant>,
+    sent_goaway: bool,
+    /// Resolves when the node begins to drain.
+    drain: Option<BoxFuture<'static, ()>>,
+    timer: Pin<Box<Sleep>>,
+}
+
+#[derive(PartialEq)]
+enum Turn {
+    Busy,
+    Closed,
+}
+
+impl Http2Connection {
+    /// Whatever is queued in h2 after it was polled wakes this task again.
+    fn turn(&mut self, cx: &mut Context<'_>) -> Poll<Turn> {
+        self.shard.work(cx);
+        let mut requests = 0;
+        while requests < REQUESTS_PER_TURN {
+            match self.h2.poll_accept(cx) {
+                Poll::Ready(Some(Ok((request, respond)))) => self.answer(request, respond),
+                Poll::Ready(Some(Err(cause))) if cause.is_library() && !self.shard.is_empty() => {
+                    warn!(%cause, "closing an HTTP/2 connection that broke the protocol, with its streams");
+                    return Poll::Ready(Turn::Closed);
+                }
+                Poll::Ready(_) => return Poll::Ready(Turn::Closed),
+                Poll::Pending => break,
+            }
+            requests += 1;
+        }
+        while let Poll::Ready(Some(())) = self.replies.poll_next_unpin(cx) {}
+        self.events.report_to(&mut self.shard, cx);
+
+        if self.is_overdue(cx) {
+            Poll::Ready(Turn::Closed)
+        } else if self.shard.rest(cx) && requests < REQUESTS_PER_TURN {
+            Poll::Pending
+        } else {
+            Poll::Ready(Turn::Busy)
+        }
+    }
+
+    fn answer(&mut self, request: Request<RecvStream>, mut respond: SendResponse<Chunk>) {
+        self.idle_until = None;
+        let (request, body) = request.into_parts();
+        let shared = Arc::clone(&self.shared);
+        let head_only = request.method == http::Method::HEAD;
+        match shared.handler.handle(&request, self.shard.is_empty()) {
+            Response::EventStream(Admission { subscription, ticket }) => {
+                if let Ok(send) = respond.send_response(stream_head(), false) {
+                    self.shard
+                        .join(subscription, |id| Http2Writer::new(send, id, &self.events, ticket));
+                }
+            }
+            _ if self.replies.len() >= MAX_PENDING_REPLIES => {
+                respond.send_reset(Reason::REFUSED_STREAM)
+            }
+            Response::Reply(ready) => {
+                self.replies.push(reply::send(shared, respond, ready, head_only).boxed())
+            }
+            Response::Deferred(work) => self
+                .replies
+                .push(reply::send_deferred(shared, respond, work, body, head_only).boxed()),
+            // Only an HTTP/1.1 request is ever granted one.
+            Response::WebSocket(..) => respond.send_reset(Reason::HTTP_1_1_REQUIRED),
+        }
+    }
+
+    /// Says goodbye to a connection that is old or idle, or whose node is draining. Its open
+    /// streams go on.
+    fn is_overdue(&mut self, cx: &mut Context<'_>) -> bool {
+        if self.drain.take_if(|drain| drain.poll_unpin(cx).is_ready()).is_some()
+            && !self.sent_goaway
+        {
+            self.goaway_at = Some(Instant::now());
+        }
+        let is_idle = self.shard.is_empty() && self.replies.is_empty();
+        self.idle_until =
+            is_idle.then(|| self.idle_until.unwrap_or_else(|| Instant::now() + IDLE_DEADLINE));
+        loop {
+            let deadline = self.idle_until.into_iter().chain(self.goaway_at).min();
+            let Some(deadline) = deadline else { return false };
+            if self.timer.deadline() != deadline {
+                self.timer.as_mut().reset(deadline);
+            }
+            if self.timer.as_mut().poll(cx).is_pending() {
+                return false;
+            }
+            if std::mem::replace(&mut self.sent_goaway, true) {
+                return true;
+            }
+            self.h2.graceful_shutdown();
+            cx.waker().wake_by_ref();
+            self.goaway_at = None;
+            self.idle_until = is_idle.then(|| Instant::now() + CLOSE_AFTER_GOAWAY);
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! One task per core holds all HTTP/1 streams, as plain sockets in a poll of its own.
+//! A stream has no task, future or buffer.
+
+mod writer;
+
+use std::{
+    future::poll_fn,
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use mio::{Events, Registry};
+use tokio::io::{Interest, unix::AsyncFd};
+use writer::Http1Writer;
+
+use super::{connection::RawConnection, handler::Admission};
+use crate::{
+    hub::{Hub, Shard, SubscriberId},
+    support::{mailbox::Mailbox, tasks::Tasks},
+};
+
+const EVENTS_PER_TURN: usize = 256;
+
+pub struct NewStream {
+    pub connection: RawConnection,
+    pub admission: Admission,
+    /// HTTP/1.0 has no chunks.
+    pub chunked: bool,
+}
+
+pub struct Pools {
+    inboxes: Vec<Mailbox<NewStream>>,
+    next: AtomicUsize,
+}
+
+impl Pools {
+    pub fn start(hub: &Hub, tasks: &mut Tasks) -> io::Result<Self> {
+        let cores = tokio::runtime::Handle::current().metrics().num_workers();
+        let inboxes: Vec<_> = (0..cores).map(|_| Mailbox::default()).collect();
+        for inbox in &inboxes {
+            let poll = mio::Poll::new()?;
+            let registry = Arc::new(poll.registry().try_clone()?);
+            // SAFETY: a `mio::Poll` owns one descriptor for all its life, and we never replace it.
+            #[expect(unsafe_code, reason = "tokio has no safe way to watch another poll")]
+            let poll = unsafe { AsyncFd::register_with_interest(poll, Interest::READABLE) }?;
+            let pool = Pool {
+                shard: Shard::new(hub),
+                inbox: inbox.clone(),
+                registry,
+                poll,
+                events: Events::with_capacity(EVENTS_PER_TURN),
+            };
+            tasks.spawn(pool.run());
+        }
+        Ok(Self { inboxes, next: AtomicUsize::new(0) })
+    }
+
+    pub fn adopt(&self, new_stream: NewStream) {
+        self.inboxes[self.next.fetch_add(1, Ordering::Relaxed) % self.inboxes.len()]
+            .post(new_stream);
+    }
+}
+
+struct Pool {
+    shard: Shard<Http1Writer>,
+    inbox: Mailbox<NewStream>,
+    registry: Arc<Registry>,
+    poll: AsyncFd<mio::Poll>,
+    events: Events,
+}
+
+impl Pool {
+    async fn run(mut self) -> Result<(), String> {
+        loop {
+            poll_fn(|cx| self.turn(cx))
+                .await
+                .map_err(|error| format!("cannot poll sockets: {error}"))?;
+            tokio::task::yield_now().await;
+        }
+    }
+
+    /// Is ready while there is more to do.
+    fn turn(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.shard.work(cx);
+        for NewStream { connection, admission, chunked } in self.inbox.take(cx) {
+            let Admission { subscription, ticket } = admission;
+            let registry = Arc::clone(&self.registry);
+            self.shard.join(subscription, |id| {
+                Http1Writer::new(connection, ticket, chunked, registry, id)
+            });
+        }
+        let sockets_are_quiet = self.poll_sockets(cx)?;
+        if self.shard.rest(cx) && sockets_are_quiet { Poll::Pending } else { Poll::Ready(Ok(())) }
+    }
+
+    fn poll_sockets(&mut self, cx: &mut Context<'_>) -> io::Result<bool> {
+        let Poll::Ready(mut ready) = self.poll.poll_read_ready_mut(cx)? else { return Ok(true) };
+        match ready.get_inner_mut().poll(&mut self.events, Some(Duration::ZERO)) {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => return Ok(false),
+            outcome => outcome?,
+        }
+        if self.events.iter().count() < EVENTS_PER_TURN {
+            ready.clear_ready();
+        }
+        for event in &self.events {
+            self.shard.progress(SubscriberId::from(event.token().0 as u64), Http1Writer::on_ready);
+        }
+        Ok(false)
+    }
+}

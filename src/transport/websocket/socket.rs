@@ -1,0 +1,161 @@
+//! A WebSocket's frames: the limits on what a client sends, pings, and the close.
+
+use std::{
+    collections::VecDeque,
+    future::poll_fn,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use futures_util::{SinkExt, StreamExt};
+use tokio::time::timeout;
+use tokio_tungstenite::{
+    WebSocketStream,
+    tungstenite::{
+        Error, Message,
+        protocol::{CloseFrame, Role, WebSocketConfig, frame::coding::CloseCode},
+    },
+};
+
+use crate::{
+    flag_system::edgeflags,
+    hub::EndReason,
+    support::rate_limit::RateLimit,
+    telemetry::METRICS,
+    transport::{capacity::StreamTicket, connection::Connection},
+};
+
+const MAX_MESSAGE_BYTES: usize = 64 << 10;
+const MESSAGES_PER_SECOND: u32 = 50;
+const MESSAGES_IN_BURST: u32 = 200;
+/// It grows for a longer message. The library's default is 128 KiB for every socket.
+const READ_BUFFER_BYTES: usize = 512;
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
+
+pub struct WebSocket {
+    stream: WebSocketStream<Connection>,
+    unsent: VecDeque<Message>,
+    /// Of the messages that are queued or being flushed.
+    unflushed_texts: u32,
+    rate_limit: RateLimit,
+    /// We asked for these, so they do not count against the rate.
+    pongs_owed: u32,
+}
+
+#[derive(Clone, Copy)]
+pub enum CloseCause {
+    ClientLeft,
+    Stalled,
+    Ended(EndReason),
+    MessageTooLarge,
+    TooManyMessages,
+}
+
+impl WebSocket {
+    pub async fn new(connection: Connection, unread: Bytes) -> Self {
+        let config = WebSocketConfig::default()
+            .read_buffer_size(READ_BUFFER_BYTES)
+            .write_buffer_size(0)
+            .max_message_size(Some(MAX_MESSAGE_BYTES))
+            .max_frame_size(Some(MAX_MESSAGE_BYTES));
+        Self {
+            stream: WebSocketStream::from_partially_read(
+                connection,
+                unread.into(),
+                Role::Server,
+                Some(config),
+            )
+            .await,
+            unsent: VecDeque::new(),
+            unflushed_texts: 0,
+            rate_limit: RateLimit::new(MESSAGES_PER_SECOND, MESSAGES_IN_BURST),
+            pongs_owed: 0,
+        }
+    }
+
+    /// The next text or binary message.
+    pub fn poll_message(&mut self, cx: &mut Context<'_>) -> Poll<Result<Bytes, CloseCause>> {
+        loop {
+            let cause = match ready!(self.stream.poll_next_unpin(cx)) {
+                Some(Err(Error::Capacity(_))) => CloseCause::MessageTooLarge,
+                None | Some(Err(_) | Ok(Message::Close(_))) => self.why_broken(),
+                Some(Ok(Message::Pong(_))) if self.pongs_owed > 0 => {
+                    self.pongs_owed -= 1;
+                    continue;
+                }
+                Some(Ok(_)) if self.rate_limit.take(1) == 0 => CloseCause::TooManyMessages,
+                Some(Ok(message @ (Message::Text(_) | Message::Binary(_)))) => {
+                    return Poll::Ready(Ok(message.into_data()));
+                }
+                Some(Ok(_)) => continue,
+            };
+            return Poll::Ready(Err(cause));
+        }
+    }
+
+    pub fn queue(&mut self, text: String) {
+        self.unflushed_texts += 1;
+        self.unsent.push_back(Message::text(text));
+    }
+
+    pub fn queue_ping(&mut self) {
+        self.pongs_owed = self.pongs_owed.saturating_add(1);
+        self.unsent.push_back(Message::Ping(Bytes::new()));
+    }
+
+    /// Is ready once the operating system has taken every byte that was queued.
+    pub fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), CloseCause>> {
+        ready!(self.poll_write(cx)).map_err(|_| self.why_broken())?;
+        METRICS.messages_written.inc_by(std::mem::take(&mut self.unflushed_texts).into());
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_write(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
+        while !self.unsent.is_empty() {
+            ready!(self.stream.poll_ready_unpin(cx))?;
+            self.unsent
+                .pop_front()
+                .map(|message| self.stream.start_send_unpin(message))
+                .transpose()?;
+        }
+        self.unsent.shrink_to_fit();
+        self.stream.poll_flush_unpin(cx)
+    }
+
+    fn why_broken(&self) -> CloseCause {
+        match self.stream.get_ref().activity().has_timed_out() {
+            true => CloseCause::Stalled,
+            false => CloseCause::ClientLeft,
+        }
+    }
+
+    /// `ticket` is given back once the client has been told.
+    pub async fn close(mut self, cause: CloseCause, ticket: Option<StreamTicket>) {
+        let (code, error) = match cause {
+            CloseCause::Stalled => return,
+            // Sends the answer to the client's own close, if it sent one.
+            CloseCause::ClientLeft => {
+                return drop(timeout(CLOSE_TIMEOUT, self.stream.flush()).await);
+            }
+            CloseCause::Ended(EndReason::Reconnect) => (CloseCode::Away, None),
+            CloseCause::Ended(EndReason::AccessRevoked) => {
+                (CloseCode::Policy, Some(("unauthorized", "this client key was removed")))
+            }
+            CloseCause::MessageTooLarge => {
+                (CloseCode::Size, Some(("message_too_large", "a message may have 64 KiB")))
+            }
+            CloseCause::TooManyMessages => {
+                (CloseCode::Policy, Some(("rate_limited", "send at most 50 messages a second")))
+            }
+        };
+        if let Some((code, message)) = error {
+            self.queue(edgeflags::error(code, message));
+        }
+        let reason = error.map_or("reconnect", |(code, _)| code).into();
+        self.unsent.push_back(Message::Close(Some(CloseFrame { code, reason })));
+        timeout(CLOSE_TIMEOUT, poll_fn(|cx| self.poll_flush(cx))).await.ok();
+        drop(ticket);
+        self.stream.get_mut().linger().await;
+    }
+}

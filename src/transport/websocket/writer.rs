@@ -1,0 +1,150 @@
+//! A WebSocket client as a subscriber of the hub. Its session computes the bytes, and the hub says
+//! when they are written.
+
+use std::{
+    future::poll_fn,
+    task::{Context, Poll, Waker},
+};
+
+use super::socket::{CloseCause, WebSocket};
+use crate::{
+    change::Stored,
+    flag_system::{Frame, Heartbeat},
+    hub::{ClientWriter, ComputedOutput, EndReason, Hub, Shard, Version, WriteStatus},
+    transport::capacity::StreamTicket,
+    values::ValuesSession,
+};
+
+pub fn serve(
+    socket: WebSocket,
+    session: ValuesSession,
+    ticket: StreamTicket,
+    hub: &Hub,
+) -> impl Future<Output = ()> + use<> {
+    let (mut shard, mut id) = (Shard::new(hub), None);
+    let mut new_stream = Some(Box::new((socket, session, ticket)));
+    poll_fn(move |cx| {
+        shard.work(cx);
+        if let Some(parts) = new_stream.take() {
+            shard.join(parts.1.subscription(), |own_id| {
+                id = Some(own_id);
+                WebSocketWriter::new(*parts, cx.waker().clone())
+            });
+        }
+        id.into_iter().for_each(|id| shard.progress(id, WebSocketWriter::poll));
+        if shard.is_empty() {
+            return Poll::Ready(());
+        }
+        if !shard.rest(cx) {
+            cx.waker().wake_by_ref();
+        }
+        Poll::Pending
+    })
+}
+
+struct WebSocketWriter {
+    /// `None` only while the writer is dropped.
+    socket: Option<Box<(WebSocket, StreamTicket)>>,
+    session: Box<ValuesSession>,
+    /// That of the connection's task, from which the hub makes all its calls.
+    waker: Waker,
+    is_writing: bool,
+    /// Unless something else is found, the hub has dropped it for taking too long over a write.
+    close_cause: CloseCause,
+}
+
+impl WebSocketWriter {
+    fn new(
+        (socket, session, ticket): (WebSocket, ValuesSession, StreamTicket),
+        waker: Waker,
+    ) -> Self {
+        let (socket, session) = (Some(Box::new((socket, ticket))), Box::new(session));
+        Self { socket, session, waker, is_writing: false, close_cause: CloseCause::Stalled }
+    }
+
+    /// Carries the write in flight on. Between writes, it reads requests and takes in evaluations.
+    fn poll(&mut self) -> WriteStatus {
+        let Some((socket, _)) = self.socket.as_deref_mut() else { return WriteStatus::Gone };
+        let cx = &mut Context::from_waker(&self.waker);
+        let mut status = WriteStatus::Pending;
+        if self.is_writing {
+            match socket.poll_flush(cx) {
+                Poll::Pending => return status,
+                Poll::Ready(Err(cause)) => return self.fail(cause),
+                Poll::Ready(Ok(())) => (self.is_writing, status) = (false, WriteStatus::Written),
+            }
+        }
+        self.session.poll(cx);
+        while self.session.wants_request()
+            && let Poll::Ready(message) = socket.poll_message(cx)
+        {
+            match message {
+                Ok(message) => self.session.receive(&message),
+                Err(cause) => return self.fail(cause),
+            }
+            self.session.poll(cx);
+        }
+        status
+    }
+
+    fn write(&mut self, queue: impl FnOnce(&mut WebSocket)) -> WriteStatus {
+        let Some((socket, _)) = self.socket.as_deref_mut() else { return WriteStatus::Gone };
+        queue(socket);
+        self.is_writing = true;
+        self.poll()
+    }
+
+    fn fail(&mut self, cause: CloseCause) -> WriteStatus {
+        self.close_cause = cause;
+        match cause {
+            CloseCause::ClientLeft => WriteStatus::Gone,
+            CloseCause::Stalled => WriteStatus::TimedOut,
+            _ => WriteStatus::Rejected,
+        }
+    }
+}
+
+impl ClientWriter for WebSocketWriter {
+    const WRITES_PER_TURN: usize = 8;
+
+    /// The hub has no events for it, and its response's head is already sent.
+    fn send(&mut self, _: &Frame) -> WriteStatus {
+        WriteStatus::Written
+    }
+
+    fn send_heartbeat(&mut self, _: Heartbeat) -> WriteStatus {
+        self.write(WebSocket::queue_ping)
+    }
+
+    fn finish(&mut self, reason: EndReason) -> WriteStatus {
+        self.close_cause = CloseCause::Ended(reason);
+        WriteStatus::Written
+    }
+
+    fn compute(&mut self, version: Version, latest: Option<&Stored>) {
+        self.session.on_change(version, latest);
+        if !self.is_writing {
+            self.session.poll(&mut Context::from_waker(&self.waker));
+        }
+    }
+
+    fn computed(&self) -> ComputedOutput {
+        self.session.computed()
+    }
+
+    fn send_computed(&mut self) -> WriteStatus {
+        let messages = self.session.take_outgoing();
+        self.write(|socket| messages.into_iter().for_each(|message| socket.queue(message)))
+    }
+}
+
+/// The close goes on apart from the hub, so that a slow one delays no ack.
+impl Drop for WebSocketWriter {
+    fn drop(&mut self) {
+        if let Some(parts) = self.socket.take()
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
+            runtime.spawn(parts.0.close(self.close_cause, Some(parts.1)));
+        }
+    }
+}

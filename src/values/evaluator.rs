@@ -1,0 +1,30 @@
+//! An environment's `evaluator` in the config file.
+
+use std::{collections::HashMap, time::Duration};
+
+use http::HeaderMap;
+
+use crate::{
+    change::EnvironmentKey,
+    client::{Trust, Url},
+};
+
+pub type Evaluators = HashMap<EnvironmentKey, Evaluator>;
+
+/// An environment's `evaluator` in the config file.
+#[derive(Clone, PartialEq)]
+pub struct Evaluator {
+    pub kind: EvaluatorKind,
+    pub url: Url,
+    /// They carry the flag API's key.
+    pub headers: HeaderMap,
+    /// How often to ask without a change.
+    pub refresh: Duration,
+    pub trust: Trust,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum EvaluatorKind {
+    Flagsmith,
+    Ofrep,
+}

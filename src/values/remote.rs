@@ -1,0 +1,86 @@
+//! The evaluator that asks an OFREP server, once for each distinct context.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Weak},
+};
+
+use http::StatusCode;
+use parking_lot::Mutex;
+use tokio::sync::OnceCell;
+
+use super::{
+    error::{Evaluated, NoValues},
+    flag_api::{FlagApi, expect_success},
+};
+use crate::{
+    flag_system::{Context, KINDS, Values, ofrep},
+    hub::Version,
+    telemetry::METRICS,
+};
+
+const MAX_ANSWER_BYTES: usize = 4 << 20;
+
+/// The answers since the last change.
+pub struct RemoteEvaluations {
+    api: Arc<FlagApi>,
+    version: Version,
+    /// By the request's body.
+    cache: Mutex<HashMap<String, CachedAnswer>>,
+}
+
+/// It keeps nothing alive, so a client that goes through many contexts leaves none behind.
+#[derive(Default)]
+struct CachedAnswer {
+    answered: Weak<Values>,
+    asking: Weak<OnceCell<Evaluated>>,
+}
+
+impl RemoteEvaluations {
+    pub fn new(api: &Arc<FlagApi>, version: Version) -> Self {
+        Self { api: Arc::clone(api), version, cache: Mutex::default() }
+    }
+
+    pub async fn evaluate(&self, context: &Context) -> Evaluated {
+        let body = ofrep::request_body(context);
+        let asking = {
+            let mut cache = self.cache.lock();
+            if cache.len() == cache.capacity() {
+                cache.retain(|_, cached| {
+                    cached.answered.strong_count() + cached.asking.strong_count() > 0
+                });
+                let room = cache.len();
+                cache.reserve(room);
+            }
+            let cached = cache.entry(body.clone()).or_default();
+            if let Some(values) = cached.answered.upgrade() {
+                return Ok(values);
+            }
+            let asking = cached.asking.upgrade().unwrap_or_default();
+            cached.asking = Arc::downgrade(&asking);
+            asking
+        };
+        let values = asking.get_or_init(|| self.request(body.clone())).await.clone()?;
+        self.cache.lock().entry(body).or_default().answered = Arc::downgrade(&values);
+        Ok(values)
+    }
+
+    async fn request(&self, body: String) -> Evaluated {
+        let url = self.api.evaluator.url.route(ofrep::EVALUATE_ROUTE, ofrep::API_PREFIX);
+        let answer = self.api.request(&url, Some(body), MAX_ANSWER_BYTES).await;
+        if answer.as_ref().is_ok_and(|answer| answer.status() == StatusCode::BAD_REQUEST) {
+            METRICS.contexts_refused.inc();
+            return Err(NoValues::ContextRefused(self.version));
+        }
+        let answer = self.api.note(answer.and_then(|answer| {
+            expect_success(&answer)?;
+            ofrep::read_answer(answer.body())
+        }));
+        let (values, failed) = answer.ok_or(NoValues::FlagApiFailed)?;
+        let gone = failed.iter().flat_map(|name| KINDS.map(|kind| (name.as_str(), kind)));
+        self.api
+            .known_keys
+            .remember(values.entries().map(|entry| (entry.key, entry.kind)).chain(gone));
+        Ok(Arc::new(values))
+    }
+}
