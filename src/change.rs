@@ -1,4 +1,4 @@
-//! The vocabulary that every other module speaks. No I/O.
+//! The types that all other modules share: a change, its time, its id and its environment. No I/O.
 
 mod details;
 mod id;
@@ -14,7 +14,7 @@ pub use key::EnvironmentKey;
 pub use position::{Epoch, Position};
 pub use time::Time;
 
-/// A publisher's word that an environment's flags changed.
+/// An announcement that an environment's flags changed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Change {
     /// When the flags changed, by the publisher's clock.

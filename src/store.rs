@@ -158,14 +158,14 @@ impl Store {
     }
 
     /// Leaves the store tidy: the node's consumers deleted, or the file closed.
-    pub async fn close(&self, patience: Duration) {
+    pub async fn close(&self, timeout: Duration) {
         let closing = async {
             match &self.backend {
                 Backend::Embedded(store) => store.close().await,
                 Backend::JetStream(store) => store.close().await,
             }
         };
-        if tokio::time::timeout(patience, closing).await.is_err() {
+        if tokio::time::timeout(timeout, closing).await.is_err() {
             tracing::warn!("the store did not answer in time; it will tidy up by itself");
         }
     }

@@ -5,13 +5,13 @@
 
 #![expect(clippy::unwrap_used, reason = "a failure ends the benchmark")]
 
-mod contender;
-mod crowd;
+mod clients;
 mod figures;
 mod floor;
 mod peer;
 mod publisher;
 mod scenarios;
+mod server;
 mod usage;
 
 #[path = "../../tests/flagcast"]
@@ -79,10 +79,10 @@ async fn main() {
     for scenario in chosen {
         println!("\n## {scenario}\n");
         match *scenario {
-            "table" => table::run(size, contender::Options::default()).await,
-            "tls" => table::run(size, contender::Options { tls: true, ..Default::default() }).await,
+            "table" => table::run(size, server::Options::default()).await,
+            "tls" => table::run(size, server::Options { tls: true, ..Default::default() }).await,
             "cluster" => {
-                table::run(size, contender::Options { cluster: true, ..Default::default() }).await
+                table::run(size, server::Options { cluster: true, ..Default::default() }).await
             }
             "scale" => scale::run(size).await,
             "growth" => growth::run(size).await,

@@ -12,7 +12,7 @@ use rustls::{ClientConfig, ClientConnection};
 use socket2::SockRef;
 
 use crate::{
-    crowd::{Progress, Protocol},
+    clients::{Progress, Protocol},
     support::client::stream_path,
 };
 
@@ -128,7 +128,7 @@ impl Peer {
         Ok((plain, length < 1024))
     }
 
-    /// Every contender writes an event whole, and loopback delivers it so.
+    /// Every server writes an event whole, and loopback delivers it so.
     fn take_text(&mut self, text: &[u8], mark: &Finder, progress: &mut Progress) {
         if !text.is_empty() && !std::mem::replace(&mut self.is_admitted, true) {
             assert!(text.starts_with(b"HTTP/1.1 200"), "{}", String::from_utf8_lossy(text));

@@ -22,7 +22,7 @@ fn family(process: u32) -> Vec<u32> {
 }
 
 /// Resident memory that no file backs, with shared pages counted once. It leaves out the kernel's
-/// own memory for sockets, which is the same for every contender.
+/// own memory for sockets, which is the same for every server.
 pub fn memory_kib(processes: &[u32]) -> f64 {
     let pages = processes.iter().flat_map(|process| family(*process));
     let pages: String =

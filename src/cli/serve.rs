@@ -1,4 +1,4 @@
-//! `flagcast serve`: writers a node together, and takes it apart again.
+//! `flagcast serve`: wires a node together, and takes it apart again.
 
 mod jobs;
 mod signals;

@@ -1,4 +1,4 @@
-//! The model client: it follows a stream for good, whatever happens to the connection.
+//! An event-stream client that keeps following its stream, whatever happens to the connection.
 //!
 //! It takes two missed heartbeats for a dead stream, reconnects with backoff and jitter, and
 //! resumes by `Last-Event-ID`.

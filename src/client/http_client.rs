@@ -64,7 +64,7 @@ impl Client {
             .map_err(|error| ClientError::caused_by(&error))
     }
 
-    /// Returns with the whole response, whose body may have `most_bytes`.
+    /// Returns with the whole response, whose body may have `max_bytes`.
     pub async fn fetch(
         &self,
         request: Request<Bytes>,

@@ -61,8 +61,8 @@ pub fn count(text: &str, range: RangeInclusive<usize>) -> Result<usize, String> 
 }
 
 pub fn choice<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
-    let spelt = text.replace(['_', ' '], "-");
-    let chosen = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(&spelt));
+    let normalized = text.replace(['_', ' '], "-");
+    let chosen = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(&normalized));
     chosen.map(|(_, value)| *value).ok_or_else(|| {
         let names: Vec<_> = choices.iter().map(|(name, _)| *name).collect();
         format!("{text:?} is unknown; use {}", names.join(" or "))

@@ -16,7 +16,7 @@ pub struct Outcome {
     pub reason: &'static str,
 }
 
-/// Clients of one rules share the table, so each costs four bytes a feature.
+/// Clients of one set of rules share the table, so each costs four bytes a feature.
 #[derive(Default)]
 pub struct Values {
     table: Arc<[Outcome]>,
@@ -70,15 +70,15 @@ impl Values {
     }
 
     pub fn changes_since<'a>(&'a self, earlier: &'a Self) -> Vec<Entry<'a>> {
-        let (mut olds, mut news) = (earlier.outcomes().peekable(), self.outcomes().peekable());
+        let (mut before, mut after) = (earlier.outcomes().peekable(), self.outcomes().peekable());
         let mut changes = Vec::new();
         loop {
-            let order = match (olds.peek(), news.peek()) {
+            let order = match (before.peek(), after.peek()) {
                 (Some(old), Some(new)) => old.name.cmp(&new.name),
                 (Some(_), None) => Ordering::Less,
                 (None, _) => Ordering::Greater,
             };
-            let (old, new) = (olds.next_if(|_| order.is_le()), news.next_if(|_| order.is_ge()));
+            let (old, new) = (before.next_if(|_| order.is_le()), after.next_if(|_| order.is_ge()));
             let Some(Outcome { name, .. }) = new.or(old) else { return changes };
             for kind in KINDS {
                 let value = new.and_then(|new| new.value(kind));

@@ -29,7 +29,7 @@ const AUDIT_LAG: Duration = Duration::from_secs(1);
 const MAX_LOOKUPS_IN_FLIGHT: usize = 48;
 const CHANGES_IN_REPORT: usize = 100;
 const EVENTS_PER_TURN: usize = 256;
-const STATIONS_PER_TURN: usize = 16;
+const SHARDS_PER_TURN: usize = 16;
 
 #[derive(Default)]
 struct Dispatcher {
@@ -67,10 +67,10 @@ pub async fn run(hub: Hub, mut events: mpsc::Receiver<StoreEvent>) -> Result<(),
                 (answer, lookup)
             });
         }
-        let more_to_tell = dispatcher.index.notify(STATIONS_PER_TURN);
+        let has_more_shards = dispatcher.index.notify(SHARDS_PER_TURN);
         tokio::select! {
             1.. = events.recv_many(&mut batch, EVENTS_PER_TURN) => {
-                batch.drain(..).for_each(|events| dispatcher.on_store_event(events));
+                batch.drain(..).for_each(|event| dispatcher.on_store_event(event));
             }
             requests = hub.0.requests.receive() => {
                 requests.into_iter().for_each(|request| dispatcher.on_request(request));
@@ -85,14 +85,14 @@ pub async fn run(hub: Hub, mut events: mpsc::Receiver<StoreEvent>) -> Result<(),
             }
             _ = access.next() => dispatcher.index.broadcast(|| ShardMessage::AccessChanged),
             _ = audits.tick() => dispatcher.index.audit(),
-            () = tokio::task::yield_now(), if more_to_tell => {}
+            () = tokio::task::yield_now(), if has_more_shards => {}
         }
     }
 }
 
 impl Dispatcher {
-    fn on_store_event(&mut self, events: StoreEvent) {
-        match events {
+    fn on_store_event(&mut self, event: StoreEvent) {
+        match event {
             StoreEvent::Change { key, stored, guard } => {
                 self.remember(&key, &stored);
                 self.index.changed(key, stored, guard);

@@ -136,8 +136,8 @@ impl EnvironmentIndex {
         }
     }
 
-    /// Checks a few environments for no reason, and in time all of them. This is the net under
-    /// faults that nothing else notices, such as an answer from a leader that was already deposed.
+    /// As a safety net, compares a few environments with the store, and in time all of them. That
+    /// catches faults that nothing else notices, such as an answer from a former leader.
     pub fn audit(&mut self) {
         if self.unaudited.is_empty() {
             self.unaudited = self.keys();
@@ -232,7 +232,7 @@ impl EnvironmentIndex {
         let urgent = stored.as_ref().is_some_and(|stored| stored.change.urgent);
         let is_new = environment.apply(stored, self.epoch, self.version);
         self.version = self.version.max(environment.recent.as_ref().map_or(0, |it| it.version));
-        // Even a change that is known may still be owed to a client, so its hold goes round.
+        // Even a change that is known may still be owed to a client, so its guard goes to the shards.
         if (is_new || guard.is_some()) && environment.rounds.begin(Round { urgent, guard }) {
             self.active_rounds.push_back(key);
         }

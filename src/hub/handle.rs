@@ -54,7 +54,7 @@ impl Hub {
         }))
     }
 
-    /// Ends all streams, evenly over `window`. They keep receiving until their turn.
+    /// Ends all streams, evenly over `window`. Each keeps receiving until it ends.
     pub fn drain(&self, window: Duration) {
         self.0.requests.post(Request::Drain(self.now()..self.now() + millis(window)));
     }

@@ -1,4 +1,5 @@
-//! Counts who in a group still lacks a change, and keeps its [`AckGuard`] until nobody does.
+//! Delays the node's ack of a change until every subscriber of a group has been written to. It
+//! counts those who are behind, and drops the [`AckGuard`] when none is left.
 
 use super::recent_changes::Version;
 use crate::store::AckGuard;
@@ -10,7 +11,7 @@ pub struct PendingWrites {
     /// Subscribers that have not been written `version`.
     behind: usize,
     oldest: Option<PendingAck>,
-    /// Stands for every hold that came after `oldest`, so a stalled client costs two at most.
+    /// All guards after `oldest`, merged, so a stalled client costs two at most.
     later: Option<AckGuard>,
 }
 

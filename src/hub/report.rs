@@ -1,4 +1,4 @@
-//! What the hub can tell the console about its clients.
+//! The hub's counts of clients and its last changes, for the console.
 
 use std::sync::{
     Arc,

@@ -1,4 +1,4 @@
-//! Going round everyone who must hear of a change, a few at a time.
+//! Visits everyone who must hear of a change, a few at a time. One pass over them is a round.
 //!
 //! A round is never restarted. It carries the newest change to whoever is left, and one more round
 //! serves those that it had passed. So however fast changes come, the last one reaches everyone
@@ -6,7 +6,7 @@
 
 use crate::store::AckGuard;
 
-/// What a round owes, besides the newest change.
+/// What a round carries, besides the newest change.
 #[derive(Clone, Default)]
 pub struct Round {
     pub urgent: bool,

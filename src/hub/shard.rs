@@ -1,4 +1,5 @@
-//! A [`SubscriberSet`] joined to the hub, the store and the clock.
+//! A shard is the subscribers whose sockets one task owns. This file connects their
+//! [`SubscriberSet`] to the dispatcher, the store and the clock.
 
 use std::{pin::Pin, sync::Arc, task::Context, time::Duration};
 
@@ -19,7 +20,7 @@ use crate::{access::Access, change::Time, support::mailbox::Mailbox, telemetry::
 const MAX_ENTRIES_KEPT_BACK: usize = 65_536;
 
 /// Its owner calls [`work`](Self::work) each time that its task is polled, then whatever its
-/// sockets call for, then [`rest`](Self::rest).
+/// sockets call for, then [`end_turn`](Self::end_turn).
 pub struct Shard<W: ClientWriter> {
     hub: Hub,
     id: ShardId,
@@ -89,7 +90,7 @@ impl<W: ClientWriter> Shard<W> {
     }
 
     /// Reports what happened. Returns false if there is more to do, after other tasks' turn.
-    pub fn rest(&mut self, cx: &mut Context<'_>) -> bool {
+    pub fn end_turn(&mut self, cx: &mut Context<'_>) -> bool {
         let is_busy = self.subscribers.is_busy();
         self.report(is_busy);
         let Some(timer_due) = self.subscribers.next_timer().filter(|_| !is_busy) else {

@@ -35,7 +35,7 @@ use crate::{access::Access, change::EnvironmentKey, store::ClientId};
 pub struct SubscriberSet<W> {
     groups: Slab<SubscriberGroup<W>>,
     by_key: HashMap<EnvironmentKey, usize>,
-    /// Groups with a round under way. They take turns, and a newcomer goes first.
+    /// Groups with a round under way. They take turns, and the newest round goes first.
     active_rounds: VecDeque<usize>,
     context: ShardContext,
 }
@@ -243,7 +243,7 @@ impl<W: ClientWriter> SubscriberSet<W> {
         self.by_key.remove(&key);
         self.context.effects.watch_changes.push(WatchChange::Ended(key));
         if self.groups.is_empty() {
-            // Give back what a crowd made these grow to.
+            // Free the memory that a peak of clients left behind.
             (self.groups, self.by_key, self.active_rounds, self.context.timers) =
                 Default::default();
         }

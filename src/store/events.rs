@@ -7,7 +7,7 @@ use crate::change::{EnvironmentKey, Epoch, Position, Stored};
 
 /// A store's side of the promise: every change comes as `Change`, or is followed by `Resync`.
 pub enum StoreEvent {
-    /// Changes may have been missed, so look every environment up. It is also the first news.
+    /// Changes may have been missed, so look every environment up. It is always the first event.
     Resync(Epoch),
     /// It may come twice, and a later change may come before it.
     Change { key: EnvironmentKey, stored: Stored, guard: Option<AckGuard> },
@@ -17,7 +17,7 @@ pub enum StoreEvent {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ClientId(pub u64);
 
-/// A line in a client's delivery record.
+/// An entry in a client's delivery record.
 #[derive(Debug, PartialEq)]
 pub enum DeliveryEvent {
     /// The client's first event, which needs no acknowledgement, stands at `after`.

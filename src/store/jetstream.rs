@@ -1,7 +1,7 @@
 //! The store of any number of nodes: one JetStream stream, with a subject per environment.
 //!
-//! The [`supervisor`] keeps the stream and the node's [`consumer`] of changes alive. In `per-client`
-//! delivery, [`consumers`] keeps a consumer for each client beside that. No client ever waits for
+//! The [`supervisor`] keeps the stream and the [`node_consumer`] alive. In `per-client` delivery,
+//! [`client_consumers`] keeps a consumer for each client beside that. No client ever waits for
 //! its consumer, so losing one loses a delivery record and never a delivery.
 
 mod api;

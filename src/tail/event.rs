@@ -32,7 +32,7 @@ pub struct Eval {
 /// As a flag API sends it.
 #[derive(Deserialize)]
 #[serde(expecting = "an eval object")]
-pub struct Posted {
+pub struct PostedEval {
     #[serde(rename = "type")]
     _kind: Option<Kind>,
     #[serde(default, deserialize_with = "spelt")]
@@ -74,8 +74,8 @@ impl Eval {
     }
 }
 
-pub fn read_batch(body: &[u8]) -> Result<Vec<Posted>, String> {
-    let batch: Vec<Posted> = serde_json::from_str(&text::decode(body)).map_err(|error| {
+pub fn read_batch(body: &[u8]) -> Result<Vec<PostedEval>, String> {
+    let batch: Vec<PostedEval> = serde_json::from_str(&text::decode(body)).map_err(|error| {
         format!(
             "the body must be a JSON array of eval objects: {}",
             text::cut(&error.to_string(), 200)
@@ -87,7 +87,7 @@ pub fn read_batch(body: &[u8]) -> Result<Vec<Posted>, String> {
     }
 }
 
-impl Posted {
+impl PostedEval {
     pub fn into_eval(self, access: &Access) -> Eval {
         let actor = self.actor.unwrap_or_default();
         let is_key = access.owner(&ClientKey::new(actor.as_bytes())).is_some();

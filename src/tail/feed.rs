@@ -11,7 +11,7 @@ use std::{
 use parking_lot::Mutex;
 use tokio::sync::{Notify, broadcast, mpsc, watch};
 
-use super::event::{Eval, Posted};
+use super::event::{Eval, PostedEval};
 use crate::{access::Access, support::rate_limit::RateLimit, telemetry::METRICS};
 
 const RING: usize = 500;
@@ -71,7 +71,7 @@ impl Tail {
         }
     }
 
-    pub fn posted(&self, events: Vec<Posted>, access: &Access) {
+    pub fn posted(&self, events: Vec<PostedEval>, access: &Access) {
         let allowed = allow(&self.posted_limit, events.len());
         self.publish(events.into_iter().take(allowed).map(|event| event.into_eval(access)));
     }

@@ -34,7 +34,7 @@ const MAX_PENDING_REPLIES: usize = 1024;
 /// Requests that were cancelled before we saw them, as when a proxy loses many clients at once.
 const MAX_EARLY_RESETS: usize = 1024;
 const REQUESTS_PER_TURN: usize = 256;
-/// Between saying goodbye to an idle connection and closing it.
+/// Between the GOAWAY to an idle connection and closing it.
 const CLOSE_AFTER_GOAWAY: Duration = Duration::from_secs(2);
 
 pub async fn serve(connection: Connection, head_deadline: Instant, shared: Arc<Shared>) {
@@ -64,7 +64,7 @@ pub async fn serve(connection: Connection, head_deadline: Instant, shared: Arc<S
         timer: Box::pin(sleep_until(head_deadline)),
         shared,
     };
-    while poll_fn(|cx| connection.turn(cx)).await == Turn::Busy {
+    while poll_fn(|cx| connection.poll_once(cx)).await == PollOutcome::Busy {
         tokio::task::yield_now().await;
     }
     if activity.has_timed_out() {
@@ -88,14 +88,14 @@ struct Http2Connection {
 }
 
 #[derive(PartialEq)]
-enum Turn {
+enum PollOutcome {
     Busy,
     Closed,
 }
 
 impl Http2Connection {
     /// Whatever is queued in h2 after it was polled wakes this task again.
-    fn turn(&mut self, cx: &mut Context<'_>) -> Poll<Turn> {
+    fn poll_once(&mut self, cx: &mut Context<'_>) -> Poll<PollOutcome> {
         self.shard.work(cx);
         let mut requests = 0;
         while requests < REQUESTS_PER_TURN {
@@ -103,9 +103,9 @@ impl Http2Connection {
                 Poll::Ready(Some(Ok((request, respond)))) => self.answer(request, respond),
                 Poll::Ready(Some(Err(cause))) if cause.is_library() && !self.shard.is_empty() => {
                     warn!(%cause, "closing an HTTP/2 connection that broke the protocol, with its streams");
-                    return Poll::Ready(Turn::Closed);
+                    return Poll::Ready(PollOutcome::Closed);
                 }
-                Poll::Ready(_) => return Poll::Ready(Turn::Closed),
+                Poll::Ready(_) => return Poll::Ready(PollOutcome::Closed),
                 Poll::Pending => break,
             }
             requests += 1;
@@ -114,11 +114,11 @@ impl Http2Connection {
         self.events.report_to(&mut self.shard, cx);
 
         if self.is_overdue(cx) {
-            Poll::Ready(Turn::Closed)
-        } else if self.shard.rest(cx) && requests < REQUESTS_PER_TURN {
+            Poll::Ready(PollOutcome::Closed)
+        } else if self.shard.end_turn(cx) && requests < REQUESTS_PER_TURN {
             Poll::Pending
         } else {
-            Poll::Ready(Turn::Busy)
+            Poll::Ready(PollOutcome::Busy)
         }
     }
 
@@ -148,7 +148,7 @@ impl Http2Connection {
         }
     }
 
-    /// Says goodbye to a connection that is old or idle, or whose node is draining. Its open
+    /// Sends GOAWAY on a connection that is old or idle, or whose node is draining. Its open
     /// streams go on.
     fn is_overdue(&mut self, cx: &mut Context<'_>) -> bool {
         if self.drain.take_if(|drain| drain.poll_unpin(cx).is_ready()).is_some()

@@ -77,7 +77,7 @@ struct Pool {
 impl Pool {
     async fn run(mut self) -> Result<(), String> {
         loop {
-            poll_fn(|cx| self.turn(cx))
+            poll_fn(|cx| self.poll_once(cx))
                 .await
                 .map_err(|error| format!("cannot poll sockets: {error}"))?;
             tokio::task::yield_now().await;
@@ -85,7 +85,7 @@ impl Pool {
     }
 
     /// Is ready while there is more to do.
-    fn turn(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+    fn poll_once(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.shard.work(cx);
         for NewStream { connection, admission, chunked } in self.inbox.take(cx) {
             let Admission { subscription, ticket } = admission;
@@ -95,7 +95,11 @@ impl Pool {
             });
         }
         let sockets_are_quiet = self.poll_sockets(cx)?;
-        if self.shard.rest(cx) && sockets_are_quiet { Poll::Pending } else { Poll::Ready(Ok(())) }
+        if self.shard.end_turn(cx) && sockets_are_quiet {
+            Poll::Pending
+        } else {
+            Poll::Ready(Ok(()))
+        }
     }
 
     fn poll_sockets(&mut self, cx: &mut Context<'_>) -> io::Result<bool> {

@@ -44,7 +44,7 @@ pub struct ValuesSession {
     covered: Version,
     owes_snapshot: bool,
     /// Its last answer was that the flag API gave no values.
-    was_turned_away: bool,
+    got_no_values: bool,
     /// Set while a request waits for its answer.
     answer_timeout: Option<Pin<Box<Sleep>>>,
 }
@@ -65,7 +65,7 @@ impl ValuesSession {
             values: Arc::default(),
             covered: 0,
             owes_snapshot: false,
-            was_turned_away: false,
+            got_no_values: false,
             answer_timeout: None,
         }
     }
@@ -145,12 +145,12 @@ impl ValuesSession {
             Err(cause) => return self.send_error("invalid_message", cause),
         }
         self.owes_snapshot = true;
-        let timeout = if self.was_turned_away { SHORT_TIMEOUT } else { SNAPSHOT_TIMEOUT };
+        let timeout = if self.got_no_values { SHORT_TIMEOUT } else { SNAPSHOT_TIMEOUT };
         self.answer_timeout = Some(Box::pin(sleep(timeout)));
     }
 
     fn send_values(&mut self, new: NewValues) {
-        (self.answer_timeout, self.was_turned_away) = (None, false);
+        (self.answer_timeout, self.got_no_values) = (None, false);
         let diff = if std::mem::take(&mut self.owes_snapshot) {
             self.outgoing.push(edgeflags::snapshot(new.values.entries()));
             self.tracker.deletions(&new.values, &self.values)
@@ -178,7 +178,7 @@ impl ValuesSession {
             ),
             (NoValues::FlagApiFailed, None) => return,
         };
-        self.was_turned_away = cause == NoValues::FlagApiFailed;
+        self.got_no_values = cause == NoValues::FlagApiFailed;
         self.send_error(code, message);
     }
 

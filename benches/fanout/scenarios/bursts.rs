@@ -4,9 +4,9 @@ use std::{thread, time::Duration};
 
 use crate::{
     Size,
-    contender::{Contender, Kind, Options},
-    crowd::{Crowd, Protocol},
+    clients::{Clients, Protocol},
     figures::{Figures, median, millis},
+    server::{Kind, Options, Server},
     support::{seconds, within},
     usage,
 };
@@ -31,32 +31,33 @@ pub async fn run(size: Size) {
 }
 
 async fn round(kind: Kind, clients: usize, figures: &mut Figures) {
-    let mut contender = Contender::start(kind, Options::default()).await;
-    let mut crowd = Crowd::connect(&contender.client, Protocol::Http1, clients, |_| "prod".into());
-    contender.until_consumers(clients).await;
+    let mut server = Server::start(kind, Options::default()).await;
+    let mut client_set =
+        Clients::connect(&server.client, Protocol::Http1, clients, |_| "prod".into());
+    server.until_consumers(clients).await;
     let mut singles = Vec::new();
     for _ in 0..3 {
-        singles.push(contender.fan_out("prod", &mut crowd).await);
+        singles.push(server.fan_out("prod", &mut client_set).await);
     }
     figures.add(SINGLE, kind.name(), median(singles));
-    let memory_before = usage::memory_kib(&contender.processes());
+    let memory_before = usage::memory_kib(&server.processes());
 
     let last_time = 1_750_000_000;
     let listening = thread::spawn(move || {
-        (crowd.until_all_have(format!(" {last_time}.5}}").as_bytes()), crowd)
+        (client_set.until_all_have(format!(" {last_time}.5}}").as_bytes()), client_set)
     });
     let mut pace = tokio::time::interval(Duration::from_millis(1000 / CHANGES));
     let mut last_sent_at = None;
     for time in last_time - CHANGES + 1..=last_time {
         pace.tick().await;
-        last_sent_at = Some(contender.publisher.send_time("prod", time).await.at);
-        contender.publisher.confirm().await;
+        last_sent_at = Some(server.publisher.send_time("prod", time).await.at);
+        server.publisher.confirm().await;
     }
     let (last_sent_at, (ended, _crowd)) = (last_sent_at.unwrap(), listening.join().unwrap());
     figures.add(LAST, kind.name(), millis(ended - last_sent_at));
 
-    let mut most_memory = usage::memory_kib(&contender.processes());
-    let (node, nats) = contender.flagcast().unwrap();
+    let mut most_memory = usage::memory_kib(&server.processes());
+    let (node, nats) = server.flagcast().unwrap();
     within(seconds(180), "everything is acknowledged", async || {
         most_memory = most_memory.max(usage::memory_kib(&[node.process.id()]));
         let acks = node.metric(r#"acks_total{consumer="client"}"#).await;

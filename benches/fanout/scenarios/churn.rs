@@ -4,9 +4,9 @@ use std::{collections::VecDeque, time::Instant};
 
 use crate::{
     Size,
-    contender::{Contender, Kind, Options},
-    crowd::{Crowd, Protocol},
+    clients::{Clients, Protocol},
     figures::Figures,
+    server::{Kind, Options, Server},
     support::{seconds, within},
     usage,
 };
@@ -15,18 +15,18 @@ use crate::{
 const GROUPS: usize = 10;
 
 pub async fn run(size: Size) {
-    let mut contenders = [
-        Contender::start(Kind::Shared, Options::default()).await,
-        Contender::start(Kind::PerClient, Options::default()).await,
+    let mut servers = [
+        Server::start(Kind::Shared, Options::default()).await,
+        Server::start(Kind::PerClient, Options::default()).await,
     ];
     let mut figures = Figures::default();
     let mut clients = 0;
     // The first minute touches every buffer that a node keeps for good.
     for (when, minutes) in [("at the start", 0), ("after a minute", 1), ("after ten more", 10)] {
-        clients += churn(&mut contenders, size, minutes, clients).await;
+        clients += churn(&mut servers, size, minutes, clients).await;
         tokio::time::sleep(size.minute / 4).await;
-        for contender in &contenders {
-            let ((node, nats), name) = (contender.flagcast().unwrap(), contender.kind.name());
+        for server in &servers {
+            let ((node, nats), name) = (server.flagcast().unwrap(), server.kind.name());
             within(seconds(20), "all clients are gone", async || {
                 node.metric("streams_open").await == 0.0
             })
@@ -34,7 +34,7 @@ pub async fn run(size: Size) {
             figures.add(
                 &format!("memory {when}, MiB"),
                 name,
-                usage::memory_kib(&contender.processes()) / 1024.0,
+                usage::memory_kib(&server.processes()) / 1024.0,
             );
             figures.add(&format!("descriptors {when}"), name, node.process.open_files() as f64);
             figures.add(&format!("consumers {when}"), name, nats.consumer_count().await as f64);
@@ -45,7 +45,7 @@ pub async fn run(size: Size) {
 }
 
 /// Groups alternate between HTTP/1.1 and HTTP/2, and between one environment and made-up ones.
-async fn churn(contenders: &mut [Contender], size: Size, minutes: u32, first: usize) -> usize {
+async fn churn(servers: &mut [Server], size: Size, minutes: u32, first: usize) -> usize {
     let (started, group) = (Instant::now(), size.clients / 2 / GROUPS);
     let mut connected = VecDeque::new();
     let mut pace = tokio::time::interval(size.minute / 120);
@@ -57,11 +57,11 @@ async fn churn(contenders: &mut [Contender], size: Size, minutes: u32, first: us
         let key = |index| {
             if number % 4 < 2 { "prod".into() } else { format!("{first}-{number}-{index}") }
         };
-        for contender in contenders.iter_mut() {
-            connected.push_front(Crowd::connect(&contender.client, protocol, group, key));
-            contender.publisher.publish("prod").await;
+        for server in servers.iter_mut() {
+            connected.push_front(Clients::connect(&server.client, protocol, group, key));
+            server.publisher.publish("prod").await;
         }
-        connected.truncate(GROUPS * contenders.len());
+        connected.truncate(GROUPS * servers.len());
         number += 1;
     }
     number * group

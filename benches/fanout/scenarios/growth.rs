@@ -8,10 +8,10 @@ use futures_util::future::join_all;
 use super::table::{self, MEMORY, TIME};
 use crate::{
     Size,
-    contender::{Contender, Kind, Options},
-    crowd::{Crowd, Protocol},
+    clients::{Clients, Protocol},
     figures::{Figures, median, millis},
     publisher::Publisher,
+    server::{Kind, Options, Server},
     usage,
 };
 
@@ -59,19 +59,20 @@ pub async fn run(size: Size) {
 
 /// The time is from the first POST until every environment's client has its change.
 async fn one_client_each(kind: Kind, count: usize, figures: &mut Figures) {
-    let mut contender = Contender::start(kind, Options::default()).await;
+    let mut server = Server::start(kind, Options::default()).await;
     let mut publishers =
-        join_all((0..PUBLISHERS).map(|_| Publisher::connect(&contender.client))).await;
-    let memory_before = usage::memory_kib(&contender.processes());
-    let mut crowd =
-        Crowd::connect(&contender.client, Protocol::Http1, count, |index| format!("env-{index}"));
-    contender.until_consumers(count).await;
+        join_all((0..PUBLISHERS).map(|_| Publisher::connect(&server.client))).await;
+    let memory_before = usage::memory_kib(&server.processes());
+    let mut client_set =
+        Clients::connect(&server.client, Protocol::Http1, count, |index| format!("env-{index}"));
+    server.until_consumers(count).await;
 
     let mut times = Vec::new();
     for time in 1..=3 {
         let started = Instant::now();
-        let listening =
-            thread::spawn(move || (crowd.until_all_have(format!(" {time}.5}}").as_bytes()), crowd));
+        let listening = thread::spawn(move || {
+            (client_set.until_all_have(format!(" {time}.5}}").as_bytes()), client_set)
+        });
         join_all(publishers.iter_mut().enumerate().map(async |(first, publisher)| {
             for index in (first..count).step_by(PUBLISHERS) {
                 publisher.send_time(&format!("env-{index}"), time).await;
@@ -80,39 +81,39 @@ async fn one_client_each(kind: Kind, count: usize, figures: &mut Figures) {
         }))
         .await;
         let ended;
-        (ended, crowd) = listening.join().unwrap();
+        (ended, client_set) = listening.join().unwrap();
         times.push(millis(ended - started));
-        contender.settle(count).await;
+        server.settle(count).await;
     }
-    let memory = usage::memory_kib(&contender.processes()) - memory_before;
+    let memory = usage::memory_kib(&server.processes()) - memory_before;
     figures.add(TIME, &count.to_string(), median(times));
     figures.add(MEMORY, &count.to_string(), memory / count as f64);
 }
 
 async fn small_beside_huge(kind: Kind, size: Size, figures: &mut Figures) {
-    let mut contender = Contender::start(kind, Options::default()).await;
+    let mut server = Server::start(kind, Options::default()).await;
     let mut huge =
-        Crowd::connect(&contender.client, Protocol::Http1, size.clients, |_| "huge".into());
-    let mut small = Crowd::connect(&contender.client, Protocol::Http1, 1, |_| "small".into());
-    contender.until_consumers(size.clients + 1).await;
+        Clients::connect(&server.client, Protocol::Http1, size.clients, |_| "huge".into());
+    let mut small = Clients::connect(&server.client, Protocol::Http1, 1, |_| "small".into());
+    server.until_consumers(size.clients + 1).await;
     for _ in 0..size.rounds {
         figures.add(
             "a small environment alone, ms",
             kind.name(),
-            contender.fan_out("small", &mut small).await,
+            server.fan_out("small", &mut small).await,
         );
 
-        let first = contender.publisher.send("huge").await;
+        let first = server.publisher.send("huge").await;
         let listening = thread::spawn(move || (huge.until_all_have(&first.mark), huge));
-        contender.publisher.confirm().await;
+        server.publisher.confirm().await;
         thread::sleep(std::time::Duration::from_millis(2));
-        let second = contender.publisher.send("small").await;
+        let second = server.publisher.send("small").await;
         let during = small.until_all_have(&second.mark) - second.at;
-        contender.publisher.confirm().await;
+        server.publisher.confirm().await;
         let ended;
         (ended, huge) = listening.join().unwrap();
         figures.add("the same, 2 ms into a huge one's fan-out, ms", kind.name(), millis(during));
         figures.add("that huge one, ms", kind.name(), millis(ended - first.at));
-        contender.settle(size.clients + 1).await;
+        server.settle(size.clients + 1).await;
     }
 }

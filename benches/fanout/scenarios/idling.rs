@@ -2,9 +2,9 @@
 
 use crate::{
     Size,
-    contender::{Contender, Kind, Options},
-    crowd::{Crowd, Protocol},
+    clients::{Clients, Protocol},
     figures::Figures,
+    server::{Kind, Options, Server},
     usage,
 };
 
@@ -13,13 +13,13 @@ pub async fn run(size: Size) {
     let (settling, span) = (size.minute / 12, size.minute * 3 / 4);
     let mut figures = Figures::default();
     for kind in [Kind::Shared, Kind::PerClient, Kind::Nchan] {
-        let contender = Contender::start(kind, Options::default()).await;
+        let server = Server::start(kind, Options::default()).await;
         let _crowd =
-            Crowd::connect(&contender.client, Protocol::Http1, size.clients, |_| "prod".into());
-        contender.until_consumers(size.clients).await;
+            Clients::connect(&server.client, Protocol::Http1, size.clients, |_| "prod".into());
+        server.until_consumers(size.clients).await;
         tokio::time::sleep(settling).await;
 
-        let watched = [("server", contender.processes()), ("NATS", contender.nats_processes())];
+        let watched = [("server", server.processes()), ("NATS", server.nats_processes())];
         let before = watched.each_ref().map(|(_, processes)| usage::cpu(processes));
         tokio::time::sleep(span).await;
         for ((who, processes), before) in

@@ -3,9 +3,9 @@
 use super::table::{self, TIME};
 use crate::{
     Size,
-    contender::{Kind, Options},
-    crowd::Protocol,
+    clients::Protocol,
     figures::Figures,
+    server::{Kind, Options},
 };
 
 pub async fn run(size: Size) {

@@ -4,9 +4,9 @@ use std::time::Instant;
 
 use crate::{
     Size,
-    contender::{Contender, Kind, Options},
-    crowd::{Crowd, Protocol},
+    clients::{Clients, Protocol},
     figures::{Figures, median, millis},
+    server::{Kind, Options, Server},
     usage,
 };
 
@@ -46,7 +46,7 @@ pub fn floor_time(figures: &Figures) -> f64 {
         .fold(f64::MAX, f64::min)
 }
 
-/// A new server, a new crowd, one change to warm up, and a few that are measured.
+/// A new server, a new set of clients, one change to warm up, and a few that are measured.
 pub async fn round(
     kind: Kind,
     options: Options,
@@ -55,22 +55,22 @@ pub async fn round(
     figures: &mut Figures,
     column: &str,
 ) {
-    let mut contender = Contender::start(kind, options).await;
-    let processes = [contender.processes(), contender.nats_processes()];
+    let mut server = Server::start(kind, options).await;
+    let processes = [server.processes(), server.nats_processes()];
     let memory = || processes.each_ref().map(|processes| usage::memory_kib(processes));
     let cpu = || processes.each_ref().map(|processes| usage::cpu(processes));
     let memory_before = memory();
 
     let started = Instant::now();
-    let mut crowd = Crowd::connect(&contender.client, protocol, connections, |_| "prod".into());
-    let (subscribing, clients) = (started.elapsed(), crowd.streams() as f64);
-    contender.until_consumers(crowd.streams()).await;
+    let mut client_set = Clients::connect(&server.client, protocol, connections, |_| "prod".into());
+    let (subscribing, clients) = (started.elapsed(), client_set.streams() as f64);
+    server.until_consumers(client_set.streams()).await;
     let last_consumer = started.elapsed();
 
-    contender.fan_out("prod", &mut crowd).await;
+    server.fan_out("prod", &mut client_set).await;
     let (cpu_before, mut times) = (cpu(), Vec::new());
     for _ in 0..CHANGES_PER_ROUND {
-        times.push(contender.fan_out("prod", &mut crowd).await);
+        times.push(server.fan_out("prod", &mut client_set).await);
     }
     let (cpu_after, memory_after) = (cpu(), memory());
     let micros_each = |who: usize| {

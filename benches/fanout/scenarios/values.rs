@@ -5,9 +5,9 @@ use serde_json::{Value, json};
 use super::table::{self, MEMORY, TIME};
 use crate::{
     Size,
-    contender::{Contender, Kind, Options},
-    crowd::{Crowd, Protocol},
+    clients::{Clients, Protocol},
     figures::{Figures, median, millis},
+    server::{Kind, Options, Server},
     support::{
         FlagApi,
         documents::{document, feature, segment},
@@ -34,8 +34,7 @@ pub async fn run(size: Size) {
     });
     for _ in 0..size.rounds {
         for (kind, clients, column) in cases.clone() {
-            round(Contender::start(kind, options).await, &api, clients, &mut figures, &column)
-                .await;
+            round(Server::start(kind, options).await, &api, clients, &mut figures, &column).await;
             table::round(kind, options, Protocol::Http1, clients, &mut plain, &column).await;
         }
     }
@@ -53,30 +52,32 @@ pub async fn run(size: Size) {
 }
 
 async fn round(
-    mut contender: Contender,
+    mut server: Server,
     api: &FlagApi,
     clients: usize,
     figures: &mut Figures,
     column: &str,
 ) {
-    let processes = contender.processes();
+    let processes = server.processes();
     let memory_before = usage::memory_kib(&processes);
     api.serve(DOCUMENT, rules(1), &[]);
-    let mut crowd = Crowd::connect(&contender.client, Protocol::WebSocket, clients, |client| {
+    let mut client_set = Clients::connect(&server.client, Protocol::WebSocket, clients, |client| {
         let plan = "p".repeat(1 + client % PLANS);
         json!({ "user_id": format!("u_{client}"), "plan": plan, "custom": { "country": "US" } })
             .to_string()
     });
-    contender.until_consumers(clients).await;
+    server.until_consumers(clients).await;
 
     let (requests_before, cpu_before) = (api.requests(DOCUMENT).len(), usage::cpu(&processes));
     let mut times = Vec::new();
     for time in 2..2 + CHANGES_PER_ROUND {
         api.serve(DOCUMENT, rules(time), &[]);
-        let sent = contender.publisher.send_time("prod", time).await;
-        times.push(millis(crowd.until_all_have(format!("revision {time}").as_bytes()) - sent.at));
-        contender.publisher.confirm().await;
-        contender.settle(clients).await;
+        let sent = server.publisher.send_time("prod", time).await;
+        times.push(millis(
+            client_set.until_all_have(format!("revision {time}").as_bytes()) - sent.at,
+        ));
+        server.publisher.confirm().await;
+        server.settle(clients).await;
     }
     let (changes, clients) = (CHANGES_PER_ROUND as f64, clients as f64);
     let cpu = usage::cpu(&processes) - cpu_before;

@@ -1,4 +1,4 @@
-//! What a subscriber set has to tell the rest of the node, gathered so that it is told in batches.
+//! What a subscriber set reports to the rest of the node, gathered into batches.
 
 use crate::{
     change::{EnvironmentKey, Time},

@@ -19,7 +19,7 @@ use crate::{
 
 /// Heartbeats are early by up to this part of their period, so that they go out in batches.
 const HEARTBEAT_BATCHES: Millis = 50;
-/// The alarm of a subscriber that has left stays in the table until it rings.
+/// The timer of a subscriber that has left stays in the table until it fires.
 const FARTHEST_TIMER: Millis = 60_000;
 
 pub struct Subscriber<W> {
@@ -114,9 +114,9 @@ impl<W: ClientWriter> Subscriber<W> {
 
     /// Sets when the newest change is to be written. A later change never delays an earlier one.
     pub fn schedule_event(&mut self, topic: &Topic, urgent: bool, context: &ShardContext) {
-        let waits_its_turn =
+        let may_be_spread =
             self.payload != Payload::Computed && !matches!(self.stage, Stage::Waiting { .. });
-        if waits_its_turn && self.sent < topic.pending.version() {
+        if may_be_spread && self.sent < topic.pending.version() {
             let wait = if urgent { 0 } else { lifetime::offset_in(self.client, context.spread) };
             self.event_due = self.event_due.min(topic.changed_at + wait);
         }
@@ -145,7 +145,7 @@ impl<W: ClientWriter> Subscriber<W> {
         }
     }
 
-    /// Writes all that is due, as far as the writer takes it, and sets the alarm for the rest.
+    /// Writes all that is due, as far as the writer takes it, and sets a timer for the rest.
     pub fn serve(
         &mut self,
         id: SubscriberId,

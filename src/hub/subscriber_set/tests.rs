@@ -232,7 +232,7 @@ impl World {
         }
     }
 
-    /// Lets time pass as a shard does: it works only when busy, or woken by an alarm.
+    /// Lets time pass as a shard does: it works only when busy, or woken by a timer.
     fn run_for(&mut self, span: Millis) {
         let until = self.subscribers.context.now + span;
         loop {

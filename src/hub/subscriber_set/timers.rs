@@ -1,6 +1,6 @@
-//! One timer table for all subscribers of a subscriber set.
+//! One timer table for all subscribers of a shard.
 //!
-//! An alarm is never cancelled. It only makes a subscriber look at its own deadlines, so a write
+//! A timer is never cancelled. It only makes a subscriber check its own deadlines, so a write
 //! that puts them off costs nothing here.
 
 use std::collections::BTreeMap;

@@ -15,7 +15,7 @@ use std::{
 use opening::{create, explain, lock, number, open_checked};
 use parking_lot::RwLock;
 use redb::{Database, ReadableDatabase, ReadableTable, StorageError, WriteTransaction};
-use tables::{BACKLOGS, CHANGES, Cell, FORMAT, META, Row};
+use tables::{BACKLOGS, CHANGES, ChangeRow, FORMAT, META, RowKey};
 
 use crate::{
     change::{Change, EnvironmentKey, Epoch, Position, Stored},
@@ -231,7 +231,7 @@ impl StoreFile {
 
     fn has_stamp(
         &self,
-        changes: &impl ReadableTable<Row, Cell>,
+        changes: &impl ReadableTable<RowKey, ChangeRow>,
         key: &EnvironmentKey,
         stamp: u64,
     ) -> Result<bool, StorageError> {
@@ -250,7 +250,7 @@ impl StoreFile {
     /// How many changes the environment has had, and the last readable one.
     fn head(
         &self,
-        changes: &impl ReadableTable<Row, Cell>,
+        changes: &impl ReadableTable<RowKey, ChangeRow>,
         key: &EnvironmentKey,
     ) -> Result<(u64, Option<Stored>), StorageError> {
         let mut count = 0;

@@ -37,7 +37,7 @@ pub struct Writer {
 
 impl Writer {
     pub fn run(&self, waiting: &std_mpsc::Receiver<Append>) {
-        self.tell(StoreEvent::Resync(self.file.epoch()));
+        self.send_event(StoreEvent::Resync(self.file.epoch()));
         let mut failed = false;
         loop {
             let first = match waiting.recv_timeout(RETRY_EVERY) {
@@ -62,7 +62,7 @@ impl Writer {
             Ok(stored) => {
                 self.health.report(Condition::Up);
                 for (job, stored) in group.into_iter().zip(stored) {
-                    self.tell(StoreEvent::Change {
+                    self.send_event(StoreEvent::Change {
                         key: job.key,
                         stored: stored.clone(),
                         guard: None,
@@ -87,14 +87,14 @@ impl Writer {
                 self.health.report(Condition::Refusing(cause));
                 // The commit that failed may have reached the disk all the same.
                 if reopened {
-                    self.tell(StoreEvent::Resync(self.file.epoch()));
+                    self.send_event(StoreEvent::Resync(self.file.epoch()));
                 }
             }
             Err(cause) => self.health.report(Condition::Down(cause)),
         }
     }
 
-    fn tell(&self, events: StoreEvent) {
-        self.events.blocking_send(events).ok();
+    fn send_event(&self, event: StoreEvent) {
+        self.events.blocking_send(event).ok();
     }
 }

@@ -19,7 +19,7 @@ use super::{
     JetStream,
     api::ApiError,
     change_stream,
-    durable::{self, DurableConsumer, Place},
+    durable::{self, DurableConsumer, MessagePosition},
     queue,
     session::Session,
     shared::Shared,
@@ -144,7 +144,12 @@ impl DurableConsumer for Changes<'_> {
         durable::ensure(api, &api.stream, name, config).await
     }
 
-    fn read(&mut self, node: &Shared, message: Message, place: Place) -> Option<PendingCopy> {
+    fn read(
+        &mut self,
+        node: &Shared,
+        message: Message,
+        place: MessagePosition,
+    ) -> Option<PendingCopy> {
         self.start = Start::AfterTime(place.stored_at);
         let key = node.subjects.key_in(&message.subject)?;
         let id = record::decode(&message.payload, place.position)?.id();
@@ -207,7 +212,7 @@ impl DurableConsumer for Queue<'_> {
         durable::ensure(&session.api, queue, consumer, config).await
     }
 
-    fn read(&mut self, _: &Shared, message: Message, _: Place) -> Option<QueuedChange> {
+    fn read(&mut self, _: &Shared, message: Message, _: MessagePosition) -> Option<QueuedChange> {
         let (id, rest) = str::from_utf8(&message.payload).ok()?.split_once(' ')?;
         let (key, record) = rest.split_once(' ')?;
         let stored =

@@ -37,7 +37,7 @@ async fn carry(node: &Shared, end: &mut End) -> Option<()> {
         tokio::select! {
             () = node.session_ended(&session) => return None,
             _ = checks.tick() => connection.is_open().then_some(())?,
-            message = end.receiver.recv() => connection.tell(subject.as_str().into(), message?).await,
+            message = end.receiver.recv() => connection.publish(subject.as_str().into(), message?).await,
             message = heard.next() => end.sender.send(message?.payload).await.ok()?,
         }
     }

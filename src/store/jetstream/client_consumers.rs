@@ -65,7 +65,7 @@ async fn record_without_nats(
     node: &Shared,
     records: &mut DeliveryRecords<Subject>,
 ) -> std::convert::Infallible {
-    records.start_over(Epoch::default());
+    records.reset(Epoch::default());
     loop {
         publish_counts(records);
         node.entries.receive().await.into_iter().for_each(|entry| records.record(entry));
@@ -78,7 +78,7 @@ fn publish_counts(records: &DeliveryRecords<Subject>) {
     METRICS.streams_without_consumer.set(without as i64);
 }
 
-/// Lasts as long as one session, and its own connection. Each term has its own deliver subject,
+/// Lasts as long as one session, and its own connection. Each one has its own deliver subject,
 /// so NATS reaps whatever consumers an earlier one left.
 struct ConsumerSession {
     node: Arc<Shared>,
@@ -141,7 +141,7 @@ impl ConsumerSession {
         records: &mut DeliveryRecords<Subject>,
         closing: &mut watch::Receiver<bool>,
     ) -> SessionEnd {
-        records.start_over(self.epoch);
+        records.reset(self.epoch);
         let mut ticks = tokio::time::interval(TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut is_closing = false;

@@ -24,7 +24,7 @@ use crate::store::error::StoreError;
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-/// The third unanswered ping ends a link.
+/// The third unanswered ping ends a connection.
 const PING_EVERY: Duration = Duration::from_secs(2);
 
 #[derive(Debug, thiserror::Error)]
@@ -140,11 +140,11 @@ impl Connection {
 
     /// Only queues it. An acknowledgement that is lost costs a redelivery.
     pub async fn acknowledge(&self, reply: Subject, verdict: &'static str) {
-        self.tell(reply, verdict.into()).await;
+        self.publish(reply, verdict.into()).await;
     }
 
-    /// It is dropped while the link is down.
-    pub async fn tell(&self, subject: Subject, body: Bytes) {
+    /// It is dropped while the connection is down.
+    pub async fn publish(&self, subject: Subject, body: Bytes) {
         if self.check_connected().is_ok() {
             self.client.publish(subject, body).await.ok();
         }

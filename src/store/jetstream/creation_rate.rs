@@ -1,7 +1,7 @@
 //! How fast a node asks JetStream for consumers. No I/O.
 //!
 //! Creating one costs NATS several times what taking its client costs us, and no client waits for
-//! it. So in a rush of arrivals, the clients go first. Those that leave again cost NATS nothing.
+//! it. So when many arrive at once, they come first. Those that leave again cost NATS nothing.
 
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use tokio::time::Instant;
 /// Of creations, and of deletions. At 10,000 waiting requests, JetStream discards them all.
 pub const MAX_IN_FLIGHT: usize = 32;
 
-/// This many arrivals within one span are a rush.
+/// This many arrivals within one span are a surge.
 const BURST_ARRIVALS: usize = 100;
 const BURST_SPAN: Duration = Duration::from_millis(50);
 const LONGEST_WAIT: Duration = Duration::from_secs(2);
@@ -19,7 +19,7 @@ pub struct CreationRate {
     window: usize,
     span_began: Instant,
     arrivals: usize,
-    /// When the rush began, and when it will be over unless more clients come.
+    /// When the surge began, and when it will be over unless more clients come.
     burst: Option<(Instant, Instant)>,
 }
 

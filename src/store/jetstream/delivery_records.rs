@@ -78,7 +78,7 @@ impl<Ack> DeliveryRecords<Ack> {
     }
 
     /// Gives all consumers up for gone, or for NATS to reap, and wants new ones.
-    pub fn start_over(&mut self, epoch: Epoch) {
+    pub fn reset(&mut self, epoch: Epoch) {
         self.epoch = epoch;
         self.live = 0;
         self.ready_acks.clear();
@@ -238,7 +238,7 @@ mod tests {
 
     fn creating_after(after: Position) -> (DeliveryRecords<&'static str>, Creation) {
         let mut records = DeliveryRecords::new();
-        records.start_over(Epoch(1));
+        records.reset(Epoch(1));
         records.record(DeliveryEvent::Opened {
             client: CLIENT,
             key: EnvironmentKey::new("a").unwrap(),
@@ -289,7 +289,7 @@ mod tests {
     fn after_a_restore_no_sequence_counts_as_written_and_the_consumer_goes_back_too() {
         let (mut records, _) = creating_after(at(1, 4));
         records.record(DeliveryEvent::Written { client: CLIENT, through: at(1, 30) });
-        records.start_over(Epoch(1));
+        records.reset(Epoch(1));
         let ahead = records.next_creation().unwrap();
         assert_eq!(ahead.after_sequence, 30);
         records.created(ahead.id);
@@ -302,7 +302,7 @@ mod tests {
     #[test]
     fn in_a_new_epoch_consumers_start_from_the_beginning() {
         let (mut records, _) = creating_after(at(1, 400));
-        records.start_over(Epoch(2));
+        records.reset(Epoch(2));
         assert_eq!(records.next_creation().unwrap().after_sequence, 0);
     }
 }

@@ -58,12 +58,17 @@ pub trait DurableConsumer {
     async fn prepare(&mut self, node: &Shared, session: &Session) -> Result<String, ApiError>;
 
     /// `None` for a message that is no work for anyone.
-    fn read(&mut self, node: &Shared, message: Message, place: Place) -> Option<Self::Work>;
+    fn read(
+        &mut self,
+        node: &Shared,
+        message: Message,
+        place: MessagePosition,
+    ) -> Option<Self::Work>;
 }
 
 /// Where and when JetStream stored a message.
 #[derive(Clone, Copy)]
-pub struct Place {
+pub struct MessagePosition {
     pub position: Position,
     /// In nanoseconds since 1970.
     pub stored_at: u64,
@@ -179,7 +184,7 @@ impl<D: DurableConsumer> Puller<D> {
         }
     }
 
-    /// Returns at the first doubt about the consumer.
+    /// Returns at any sign of a fault in the consumer.
     async fn pull(&mut self, session: &Session, path: &str, inbox: String) -> Option<()> {
         let connection = &session.api.connection;
         let next = format!("$JS.API.CONSUMER.MSG.NEXT.{path}");
@@ -227,7 +232,10 @@ impl<D: DurableConsumer> Puller<D> {
         let earlier = self.held.insert(sequence, (stored_at, reply));
         // After an outage, JetStream sends again what we are still working on.
         if earlier.is_none_or(|(earlier, _)| earlier != stored_at) {
-            let place = Place { position: Position { epoch: session.epoch, sequence }, stored_at };
+            let place = MessagePosition {
+                position: Position { epoch: session.epoch, sequence },
+                stored_at,
+            };
             let claim = Claim::new(sequence, stored_at, &self.claims);
             match self.consumer.read(&self.node, message, place) {
                 Some(work) => self.work.try_send(Claimed { work, claim }).ok()?,

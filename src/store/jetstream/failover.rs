@@ -85,7 +85,7 @@ impl Failover {
             match self.standbys().recv().await {
                 Some(Report::Connected(api, _)) if api.connection.is_open() => {
                     self.activate(&api);
-                    return look(&self.node, api).await;
+                    return check_stream(&self.node, api).await;
                 }
                 Some(Report::Unreachable(cause)) if refusals == 1 => return Err(cause),
                 Some(Report::Unreachable(_)) => refusals -= 1,
@@ -96,7 +96,7 @@ impl Failover {
 
     async fn check_or_move(&mut self, active: Arc<Api>) -> Checked {
         let node = Arc::clone(&self.node);
-        let mut answer = pin!(look(&node, Arc::clone(&active)));
+        let mut answer = pin!(check_stream(&node, Arc::clone(&active)));
         if !self.is_in_doubt()
             && let Ok(checked) = timeout(SUSPECT_AFTER, &mut answer).await
         {
@@ -108,10 +108,12 @@ impl Failover {
             checked = answer => return checked,
         };
         // The first question may have been lost in an election, which is no fault of this server.
-        if let Ok(Ok(checked)) = timeout(SUSPECT_AFTER.max(3 * took), look(&node, active)).await {
+        if let Ok(Ok(checked)) =
+            timeout(SUSPECT_AFTER.max(3 * took), check_stream(&node, active)).await
+        {
             return Ok(checked);
         }
-        let checked = look(&node, standby).await?;
+        let checked = check_stream(&node, standby).await?;
         self.activate(&checked.0);
         Ok(checked)
     }
@@ -173,7 +175,7 @@ impl Failover {
     }
 }
 
-async fn look(node: &Shared, api: Arc<Api>) -> Checked {
+async fn check_stream(node: &Shared, api: Arc<Api>) -> Checked {
     let info = change_stream::find_or_create(&api, node).await?;
     Ok((api, info))
 }

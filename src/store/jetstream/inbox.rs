@@ -13,7 +13,7 @@ use tokio::sync::mpsc;
 use super::{
     JetStream,
     api::ApiError,
-    durable::{self, DurableConsumer, Place},
+    durable::{self, DurableConsumer, MessagePosition},
     queue,
     session::Session,
     shared::Shared,
@@ -58,7 +58,7 @@ impl DurableConsumer for Inbox {
         durable::ensure(api, &name, "intake", config).await
     }
 
-    fn read(&mut self, _: &Shared, message: Message, _: Place) -> Option<InboxMessage> {
+    fn read(&mut self, _: &Shared, message: Message, _: MessagePosition) -> Option<InboxMessage> {
         let key = message.subject.strip_prefix(&self.prefix)?.to_owned();
         Some(InboxMessage { key, body: message.payload })
     }

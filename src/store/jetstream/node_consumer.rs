@@ -1,6 +1,6 @@
 //! The node's own consumer, which brings it every change.
 //!
-//! A feed is never mended. At the first doubt it ends, and the supervisor starts another from the
+//! It is never repaired. At any sign of a fault it ends, and the supervisor starts another from the
 //! stream's end, after a resync.
 
 use std::{
@@ -28,10 +28,10 @@ use crate::{
 };
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
-/// How long a feed may be silent, or lack a message that the stream has.
+/// How long it may be silent, or lack a message that the stream has.
 const TIMEOUT: Duration = Duration::from_secs(3);
 const STALLED_AFTER: Duration = Duration::from_millis(750);
-/// One acknowledgement covers all earlier messages, so a busy feed sends few.
+/// One acknowledgement covers all earlier messages, so a busy consumer sends few.
 const ACK_AT_MOST_EVERY: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy, PartialEq)]
@@ -89,7 +89,7 @@ impl NodeConsumer {
         Ok(Self { session: session.clone(), name, task, reached, reached_before: after, owed })
     }
 
-    /// Resolves with the reason when the feed gives up. Don't wait for it twice.
+    /// Resolves with the reason when the consumer ends. Don't wait for it twice.
     pub async fn lost(&mut self) -> &'static str {
         (&mut self.task).await.unwrap_or("it failed")
     }
@@ -115,7 +115,7 @@ impl NodeConsumer {
         }
     }
 
-    /// Returns once it can bring no more news, with the work of deleting its consumer.
+    /// Returns once it can bring no more changes, with the work of deleting its consumer.
     pub async fn stop(self) -> impl Future<Output = ()> {
         if !self.task.is_finished() {
             self.task.abort();

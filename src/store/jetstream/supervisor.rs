@@ -1,7 +1,7 @@
 //! Compares the node's view with the JetStream stream every second, and repairs what differs.
 //!
-//! JetStream loses consumers, and streams start anew or go back in time, without a word to anyone.
-//! So nothing here waits to be told.
+//! JetStream loses consumers, and streams start anew or go back in time, and notifies nobody.
+//! So the node checks for itself.
 
 use std::{sync::Arc, time::Duration};
 
@@ -54,7 +54,7 @@ struct Supervisor {
     failover: Failover,
     write_check: WriteCheck,
     consumer: Option<NodeConsumer>,
-    /// JetStream refuses us a feed, so each check resyncs if the stream has moved.
+    /// JetStream refuses the node a consumer, so each check resyncs if the stream has moved.
     is_polling: bool,
     /// The greatest that the stream was known to have before the current check.
     last_sequence: u64,
@@ -90,7 +90,7 @@ impl Supervisor {
         }
     }
 
-    /// A resync covers everything up to the last message, and a new feed everything after it.
+    /// A resync covers everything up to the last message, and a new consumer everything after it.
     async fn follow(&mut self, api: Arc<Api>, info: &StreamInfo) {
         let (session, last) = (self.renew_session(api, info).await, info.last_message());
         let progress = self.consumer.as_mut().map(|consumer| consumer.progress(last.sequence));

@@ -41,7 +41,7 @@ impl StreamEvents {
         Arc::new(Self { activity, taken: Mutex::default(), maybe_reset: Mailbox::default() })
     }
 
-    /// Resets come first, so that a stream that was reset gets no receipt.
+    /// Resets come first, so that a stream that was reset never counts as written.
     pub fn report_to(&self, shard: &mut Shard<Http2Writer>, cx: &Context<'_>) {
         for id in self.maybe_reset.take(cx) {
             shard.progress(id, Http2Writer::watch_for_reset);
@@ -49,9 +49,9 @@ impl StreamEvents {
         let mut flushed = self.taken.lock();
         let count = flushed.partition_point(|(_, flushes)| *flushes < self.activity.flushes());
         let unflushed = flushed.split_off(count);
-        let receipts = std::mem::replace(&mut *flushed, unflushed);
+        let confirmed = std::mem::replace(&mut *flushed, unflushed);
         drop(flushed);
-        for (address, _) in receipts {
+        for (address, _) in confirmed {
             shard.progress(address.id, |stream| {
                 if stream.address.stream_id == address.stream_id {
                     WriteStatus::Written
@@ -67,15 +67,15 @@ impl StreamEvents {
     }
 }
 
-/// Bytes for h2, which may ask for a receipt.
+/// Bytes for h2, and whom to notify once h2 has taken them.
 pub struct Chunk {
     bytes: Bytes,
-    receipt: Option<(Address, Arc<StreamEvents>)>,
+    on_taken: Option<(Address, Arc<StreamEvents>)>,
 }
 
 impl From<Bytes> for Chunk {
     fn from(bytes: Bytes) -> Self {
-        Self { bytes, receipt: None }
+        Self { bytes, on_taken: None }
     }
 }
 
@@ -90,7 +90,7 @@ impl Buf for Chunk {
 
     fn advance(&mut self, count: usize) {
         self.bytes.advance(count);
-        if let Some((address, events)) = self.receipt.take_if(|_| self.bytes.is_empty()) {
+        if let Some((address, events)) = self.on_taken.take_if(|_| self.bytes.is_empty()) {
             events.note_taken(address);
         }
     }
@@ -132,8 +132,8 @@ impl ClientWriter for Http2Writer {
         if frame.text().is_empty() {
             return WriteStatus::Written;
         }
-        let receipt = Some((self.address, Arc::clone(&self.events)));
-        let queued = self.send.send_data(Chunk { bytes: frame.text().clone(), receipt }, false);
+        let on_taken = Some((self.address, Arc::clone(&self.events)));
+        let queued = self.send.send_data(Chunk { bytes: frame.text().clone(), on_taken }, false);
         queued.map_or(WriteStatus::Gone, |()| WriteStatus::Pending)
     }
 

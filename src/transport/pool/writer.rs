@@ -52,7 +52,7 @@ impl Http1Writer {
         }
     }
 
-    /// The poll has news of this socket: the client spoke or left, or there is room to write.
+    /// The socket is ready: the client sent something or left, or there is room to write.
     pub fn on_ready(&mut self) -> WriteStatus {
         match self.ignore_input() {
             Err(error) if error.kind() == WouldBlock => self.write(&[]),

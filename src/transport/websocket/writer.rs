@@ -35,7 +35,7 @@ pub fn serve(
         if shard.is_empty() {
             return Poll::Ready(());
         }
-        if !shard.rest(cx) {
+        if !shard.end_turn(cx) {
             cx.waker().wake_by_ref();
         }
         Poll::Pending

@@ -8,11 +8,11 @@ pub const FORMAT: u64 = 1;
 pub const META: TableDefinition<&str, u64> = TableDefinition::new("meta");
 
 /// From an environment and the count of its changes, to a sequence and a record.
-pub const CHANGES: TableDefinition<Row, Cell> = TableDefinition::new("changes");
+pub const CHANGES: TableDefinition<RowKey, ChangeRow> = TableDefinition::new("changes");
 
 /// From a backlog's name and a sequence, to an environment and a record.
-pub const BACKLOGS: TableDefinition<Row, (&str, &[u8])> = TableDefinition::new("backlogs");
+pub const BACKLOGS: TableDefinition<RowKey, (&str, &[u8])> = TableDefinition::new("backlogs");
 
-pub type Row = (&'static str, u64);
+pub type RowKey = (&'static str, u64);
 
-pub type Cell = (u64, &'static [u8]);
+pub type ChangeRow = (u64, &'static [u8]);

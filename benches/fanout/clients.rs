@@ -1,4 +1,4 @@
-//! The load driver: many clients on one thread, the same for every contender.
+//! The load driver: many clients on one thread, the same for every server.
 
 use std::time::{Duration, Instant};
 
@@ -21,14 +21,14 @@ pub enum Protocol {
     WebSocket,
 }
 
-pub struct Crowd {
+pub struct Clients {
     poll: Poll,
     events: Events,
     peers: Vec<Peer>,
     buffer: Vec<u8>,
 }
 
-impl Crowd {
+impl Clients {
     /// Returns once every stream has its 200. `key` names each connection's environment.
     pub fn connect(
         client: &Client,
@@ -39,28 +39,28 @@ impl Crowd {
         let tls =
             client.certificates.as_ref().map(|certificates| certificates.client_config("http/1.1"));
         let (poll, events) = (Poll::new().unwrap(), Events::with_capacity(1024));
-        let mut crowd = Self {
+        let mut client_set = Self {
             poll,
             events,
             peers: Vec::with_capacity(connections),
             buffer: vec![0; 256 << 10],
         };
         let (mut waiting, nothing) = (0, Finder::new("\0\0no event has this"));
-        while crowd.peers.len() < connections || waiting > 0 {
-            while crowd.peers.len() < connections && waiting < MAX_CONNECTING {
-                let index = crowd.peers.len();
+        while client_set.peers.len() < connections || waiting > 0 {
+            while client_set.peers.len() < connections && waiting < MAX_CONNECTING {
+                let index = client_set.peers.len();
                 let mut peer = Peer::connect(client.port, tls.clone(), protocol, &key(index));
-                crowd
+                client_set
                     .poll
                     .registry()
                     .register(&mut peer.socket, Token(index), Interest::READABLE)
                     .unwrap();
                 waiting += peer.streams();
-                crowd.peers.push(peer);
+                client_set.peers.push(peer);
             }
-            waiting -= crowd.read(&nothing).admitted;
+            waiting -= client_set.read(&nothing).admitted;
         }
-        crowd
+        client_set
     }
 
     pub fn streams(&self) -> usize {

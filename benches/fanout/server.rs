@@ -3,7 +3,7 @@
 use std::{process::Command, sync::Arc, time::Duration};
 
 use crate::{
-    crowd::Crowd,
+    clients::Clients,
     figures::millis,
     publisher::Publisher,
     support::{
@@ -52,7 +52,7 @@ pub struct Options {
     pub config: Option<&'static str>,
 }
 
-pub struct Contender {
+pub struct Server {
     pub kind: Kind,
     pub client: Client,
     pub publisher: Publisher,
@@ -67,7 +67,7 @@ enum Server {
     Floor(Process),
 }
 
-impl Contender {
+impl Server {
     pub async fn start(kind: Kind, options: Options) -> Self {
         let certificates = options.tls.then(|| Arc::new(Certificates::new()));
         let (client, server) = match kind {
@@ -104,11 +104,11 @@ impl Contender {
     }
 
     /// Milliseconds from the POST to the last client. It fails unless every client got the event.
-    pub async fn fan_out(&mut self, key: &str, crowd: &mut Crowd) -> f64 {
+    pub async fn fan_out(&mut self, key: &str, client_set: &mut Clients) -> f64 {
         let sent = self.publisher.send(key).await;
-        let elapsed = crowd.until_all_have(&sent.mark) - sent.at;
+        let elapsed = client_set.until_all_have(&sent.mark) - sent.at;
         self.publisher.confirm().await;
-        self.settle(crowd.streams()).await;
+        self.settle(client_set.streams()).await;
         millis(elapsed)
     }
 
