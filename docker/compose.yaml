@@ -2,6 +2,8 @@
 #
 #   export SSE_AUTHENTICATION_TOKEN=$(openssl rand -hex 32) NATS_PASSWORD=$(openssl rand -hex 32)
 #   docker compose --file docker/compose.yaml up --build
+#
+# To mirror Flagsmith, export FLAGCAST_FLAGSMITH_URL and FLAGCAST_FLAGSMITH_KEYS. The token is then optional.
 name: flagcast
 
 x-confined: &confined
@@ -16,7 +18,13 @@ x-node: &node
     context: ..
     dockerfile: docker/Dockerfile
   environment:
-    SSE_AUTHENTICATION_TOKEN: ${SSE_AUTHENTICATION_TOKEN:?set it to the secret that publishers will send}
+    # A node needs a token or a Flagsmith to mirror. An empty variable counts as unset.
+    SSE_AUTHENTICATION_TOKEN: ${SSE_AUTHENTICATION_TOKEN:-}
+    FLAGCAST_FLAGSMITH_URL: ${FLAGCAST_FLAGSMITH_URL:-}
+    FLAGCAST_FLAGSMITH_KEYS: ${FLAGCAST_FLAGSMITH_KEYS:-}
+    FLAGCAST_FLAGSMITH_IDENTITIES: ${FLAGCAST_FLAGSMITH_IDENTITIES:-}
+    FLAGCAST_FLAGSMITH_WEBHOOK_SECRET: ${FLAGCAST_FLAGSMITH_WEBHOOK_SECRET:-}
+    FLAGCAST_POLL: ${FLAGCAST_POLL:-}
     # Optional: switches on http://localhost:8088/console.
     FLAGCAST_ADMIN_TOKEN: ${FLAGCAST_ADMIN_TOKEN:-}
     NATS_URL: nats://flagcast:${NATS_PASSWORD:?set it to letters and digits}@nats:4222

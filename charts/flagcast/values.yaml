@@ -1,5 +1,23 @@
-# The secret that publishers send: Flagsmith's SSE_AUTHENTICATION_TOKEN.
-# Set existingSecret or token. Nothing else is required.
+# The Flagsmith to mirror. Set url and existingSecret. The Ingress and the HTTPRoute then also
+# expose Flagsmith's SDK routes, so give them a host that is not Flagsmith's.
+flagsmith:
+  # Such as http://flagsmith-api:8000/api/v1/
+  url: ""
+  # Holds a server key for each environment, comma-separated. A change needs no restart.
+  existingSecret: ""
+  existingSecretKey: keys
+  # forward: Flagsmith answers /identities/. local: the nodes do, without stored traits.
+  # Default: forward.
+  identities: ""
+  # The pause between polls, such as 500ms or 30s. Default: 1s.
+  poll: ""
+  # Optional: the secret of a Flagsmith webhook that posts to /hooks/flagsmith.
+  webhookSecret:
+    existingSecret: ""
+    existingSecretKey: webhook-secret
+
+# The secret that publishers send: Flagsmith's SSE_AUTHENTICATION_TOKEN. Set existingSecret or token.
+# It is optional with an upstream, above or in the config file; then set nats.auth.existingSecret.
 auth:
   existingSecret: ""
   existingSecretKey: SSE_AUTHENTICATION_TOKEN
@@ -164,6 +182,7 @@ nats:
     digest: ""
     pullPolicy: IfNotPresent
   # The nodes' password, without any , % or '. Default: it follows from the token.
+  # Required if there is no token.
   auth:
     existingSecret: ""
     existingSecretKey: NATS_PASSWORD

@@ -194,3 +194,113 @@ tests:
             exp_annotations:
               summary: A flagcast node gets no flags from a flag API.
               description: WebSocket clients of failing keep their last values. Its log says why.
+
+  - name: a short outage or a long poll is no alert, but an old copy is, even as its cause changes
+    interval: 1m
+    input_series:
+      - {series: 'flagcast_mirror_age_seconds{job="flagcast", instance="a", mirror="failing", namespace="flags"}', values: 0+60x10}
+      - {series: 'flagcast_mirror_poll_seconds{job="flagcast", instance="a", mirror="failing", namespace="flags"}', values: 1x10}
+      - {series: 'flagcast_mirror_has_copy{job="flagcast", instance="a", mirror="failing", namespace="flags"}', values: 1x10}
+      - {series: 'flagcast_mirror_age_seconds{job="flagcast", instance="a", mirror="silent"}', values: 0+60x10}
+      - {series: 'flagcast_mirror_poll_seconds{job="flagcast", instance="a", mirror="silent"}', values: 1x10}
+      - {series: 'flagcast_mirror_has_copy{job="flagcast", instance="a", mirror="silent"}', values: 1x10}
+      - {series: 'flagcast_mirror_age_seconds{job="flagcast", instance="a", mirror="restarted"}', values: 0 60 120 0x7}
+      - {series: 'flagcast_mirror_poll_seconds{job="flagcast", instance="a", mirror="restarted"}', values: 1x10}
+      - {series: 'flagcast_mirror_has_copy{job="flagcast", instance="a", mirror="restarted"}', values: 1x10}
+      - {series: 'flagcast_mirror_age_seconds{job="flagcast", instance="a", mirror="rarely"}', values: 0+60x10}
+      - {series: 'flagcast_mirror_poll_seconds{job="flagcast", instance="a", mirror="rarely"}', values: 600x10}
+      - {series: 'flagcast_mirror_has_copy{job="flagcast", instance="a", mirror="rarely"}', values: 1x10}
+      - {series: 'flagcast_mirror_age_seconds{job="flagcast", instance="a", mirror="empty"}', values: 0+60x10}
+      - {series: 'flagcast_mirror_poll_seconds{job="flagcast", instance="a", mirror="empty"}', values: 1x10}
+      - {series: 'flagcast_mirror_has_copy{job="flagcast", instance="a", mirror="empty"}', values: 0x10}
+      - {series: 'flagcast_mirror_fault{job="flagcast", instance="b", mirror="failing", namespace="flags", cause="unreachable"}', values: 1x4 0x5}
+      - {series: 'flagcast_mirror_fault{job="flagcast", instance="b", mirror="failing", namespace="flags", cause="error_status"}', values: 0x4 1x5}
+      - {series: 'flagcast_mirror_fault{job="flagcast", instance="a", mirror="empty", cause="nonsense"}', values: 1x10}
+    alert_rule_test:
+      - {alertname: FlagcastMirrorCopyOld, eval_time: 2m}
+      - alertname: FlagcastMirrorCopyOld
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: flagcast, namespace: flags, mirror: failing}
+            exp_annotations:
+              summary: flagcast serves an old copy of an environment's flags.
+              description: "Mirror failing last matched the flag API 5m 0s ago. Cause: error_status."
+          - exp_labels: {severity: critical, job: flagcast, mirror: silent}
+            exp_annotations:
+              summary: flagcast serves an old copy of an environment's flags.
+              description: "Mirror silent last matched the flag API 5m 0s ago. Cause: none reported."
+
+  - name: a node's start is no alert, but one that stays without a copy is
+    interval: 1m
+    input_series:
+      - {series: 'flagcast_mirror_has_copy{job="flagcast", instance="a", mirror="started"}', values: 0 0 1x3}
+      - {series: 'flagcast_mirror_has_copy{job="flagcast", instance="a", mirror="empty"}', values: 0x5}
+      - {series: 'flagcast_mirror_has_copy{job="flagcast", instance="b", mirror="empty"}', values: 1x5}
+      - {series: 'flagcast_mirror_fault{job="flagcast", instance="a", mirror="empty", cause="unreachable"}', values: 1x5}
+      - {series: 'flagcast_mirror_fault{job="flagcast", instance="b", mirror="empty", cause="nonsense"}', values: 1x5}
+    alert_rule_test:
+      - {alertname: FlagcastMirrorNoCopy, eval_time: 1m}
+      - alertname: FlagcastMirrorNoCopy
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: flagcast, mirror: empty}
+            exp_annotations:
+              summary: A flagcast node has no copy of an environment's flags.
+              description: "Clients of mirror empty get 503. Cause: nonsense unreachable."
+
+  - name: a refused key is one alert, whichever node polls, until it is replaced
+    interval: 1m
+    input_series:
+      - {series: 'flagcast_mirror_fault{job="flagcast", instance="a", mirror="revoked", cause="key_refused"}', values: 0 1 0 0 0 0}
+      - {series: 'flagcast_mirror_fault{job="flagcast", instance="b", mirror="revoked", cause="key_refused"}', values: 0 0 1 1 0 0}
+      - {series: 'flagcast_mirror_fault{job="flagcast", instance="a", mirror="down", cause="unreachable"}', values: 1x5}
+    alert_rule_test:
+      - {alertname: FlagcastMirrorKeyRefused, eval_time: 1m}
+      - {alertname: FlagcastMirrorKeyRefused, eval_time: 5m}
+      - alertname: FlagcastMirrorKeyRefused
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: flagcast, mirror: revoked}
+            exp_annotations:
+              summary: The flag API refuses one of flagcast's server keys.
+              description: "Mirror revoked finds no more changes, and refuses SDKs that send that key."
+
+  - name: a restart of NATS is no alert, but a node that goes on polling for itself is
+    interval: 1m
+    input_series:
+      - {series: 'flagcast_mirror_without_store{job="flagcast", instance="a", mirror="first"}', values: 1x8}
+      - {series: 'flagcast_mirror_without_store{job="flagcast", instance="a", mirror="second"}', values: 1x8}
+      - {series: 'flagcast_mirror_without_store{job="flagcast", instance="b", mirror="first"}', values: 1 1 0x6}
+    alert_rule_test:
+      - {alertname: FlagcastMirrorWithoutStore, eval_time: 4m}
+      - alertname: FlagcastMirrorWithoutStore
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: flagcast, instance: a}
+            exp_annotations:
+              summary: A flagcast node cannot share its copies through the store.
+              description: "a polls the flag API for itself, for 2 of its mirrors. Its log says why."
+
+  - name: a few lost forwards, or none at all, are no alert, but a tenth is
+    interval: 1m
+    input_series:
+      - {series: 'flagcast_mirror_forwards_total{job="flagcast", namespace="busy", outcome="answered"}', values: 0+70x10}
+      - {series: 'flagcast_mirror_forwards_total{job="flagcast", namespace="busy", outcome="failed"}', values: 0+10x10}
+      - {series: 'flagcast_mirror_forwards_total{job="flagcast", namespace="busy", outcome="refused"}', values: 0+20x10}
+      - {series: 'flagcast_mirror_forwards_total{job="flagcast", namespace="fine", outcome="answered"}', values: 0+99x10}
+      - {series: 'flagcast_mirror_forwards_total{job="flagcast", namespace="fine", outcome="failed"}', values: 0+1x10}
+      - {series: 'flagcast_mirror_forwards_total{job="flagcast", namespace="idle", outcome="answered"}', values: 0x10}
+      - {series: 'flagcast_mirror_forwards_total{job="flagcast", namespace="idle", outcome="failed"}', values: 0x10}
+    alert_rule_test:
+      - {alertname: FlagcastMirrorForwardsFailing, eval_time: 4m}
+      - alertname: FlagcastMirrorForwardsFailing
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: flagcast, namespace: busy, outcome: failed}
+            exp_annotations:
+              summary: Requests that flagcast forwards to the flag API get 503.
+              description: "10% of them have the outcome failed."
+          - exp_labels: {severity: warning, job: flagcast, namespace: busy, outcome: refused}
+            exp_annotations:
+              summary: Requests that flagcast forwards to the flag API get 503.
+              description: "20% of them have the outcome refused."

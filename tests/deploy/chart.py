@@ -74,12 +74,32 @@ SMALLEST = MINIMAL | {
     "networkPolicy": {"enabled": True},
     "nats": {"replicaCount": 1},
 }
+MIRROR = {
+    "flagsmith": {"url": "http://flagsmith:8000/api/v1/", "existingSecret": "keys"},
+    "nats": {"replicaCount": 1, "auth": {"existingSecret": "nats"}},
+}
+EVERYTHING_MIRRORED = EVERYTHING | {
+    "flagsmith": MIRROR["flagsmith"]
+    | {
+        "existingSecretKey": "server",
+        "identities": "local",
+        "poll": "500ms",
+        "webhookSecret": {"existingSecret": "hook"},
+    }
+}
 VALUES = {
+    "mirror": MIRROR,
+    "everything-mirrored": EVERYTHING_MIRRORED,
     "minimal": MINIMAL,
     "everything": EVERYTHING,
     "external": EXTERNAL,
     "smallest": SMALLEST,
 }
+
+
+def routes(kind):
+    """The list of client routes or of mirror routes."""
+    return yaml.safe_load((CHART / f"files/{kind}-routes.yaml").read_text())
 
 
 def manual_values():
@@ -136,7 +156,16 @@ class Release:
     def env(self, component="node"):
         return {
             variable["name"]: variable.get("value", variable.get("valueFrom"))
-            for variable in self.container(component)["env"]
+            for variable in self.container(component).get("env", [])
+        }
+
+    def files(self):
+        """For each file of a node, its secret and the key in it."""
+        [volume] = self.pods()["node"]["spec"]["volumes"]
+        return {
+            f"/etc/flagcast/{item['path']}": (source["secret"]["name"], item["key"])
+            for source in volume["projected"]["sources"]
+            for item in source["secret"]["items"]
         }
 
     def selected(self, labels):

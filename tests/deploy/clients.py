@@ -10,6 +10,7 @@ from contextlib import closing
 from datetime import UTC, datetime
 
 import websocket
+from peer import CLIENT_KEY
 from processes import eventually
 
 _times = itertools.count(1_735_229_888)
@@ -58,6 +59,17 @@ class Endpoint:
         response = self.send("GET", f"/sse/environments/{key}/stream")
         assert response.status == 200
         return response
+
+    def serves_banner(self, value):
+        """Waits until a Flagsmith SDK would get this value."""
+
+        def values():
+            headers = {"X-Environment-Key": CLIENT_KEY}
+            with self.send("GET", "/api/v1/flags/", headers=headers) as response:
+                flags = json.load(response) if response.status == 200 else []
+            return [flag["feature_state_value"] for flag in flags]
+
+        eventually(lambda: values() == [value], f"the banner {value!r}")
 
     def websocket(self, path, first_message):
         # With a socket of ours, it heeds no proxy variable.

@@ -41,3 +41,11 @@ def peer():
     with Peer() as peer:
         yield peer
         peer.shutdown()
+
+
+@pytest.fixture
+def flagsmith():
+    """A second peer, so that a mirror can outlast the first one's failure."""
+    with Peer() as peer:
+        yield peer
+        peer.shutdown()

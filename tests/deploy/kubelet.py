@@ -130,5 +130,5 @@ class Kubelet:
         process = self.start("node", pod)
         self.pass_probes("node", pod, tls)
         address = self.address(pod, self.port("node", "http"))
-        token = process.env["SSE_AUTHENTICATION_TOKEN"].strip()
+        token = process.env.get("SSE_AUTHENTICATION_TOKEN", "").strip()
         return process, Endpoint(address, token, tls)

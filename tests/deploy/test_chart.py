@@ -10,8 +10,10 @@ import pytest
 import yaml
 from chart import (
     EVERYTHING,
+    EVERYTHING_MIRRORED,
     EXTERNAL,
     MINIMAL,
+    MIRROR,
     TOKEN,
     VALUES,
     Release,
@@ -53,7 +55,7 @@ def test_every_object_fits_its_kubernetes_schema(values, version):
 
 @pytest.mark.parametrize("kind", ["HTTPRoute", "ServiceMonitor", "PrometheusRule"])
 def test_every_custom_resource_fits_its_schema(kind):
-    manifest = Release(EVERYTHING).one(kind)
+    manifest = Release(EVERYTHING_MIRRORED).one(kind)
     version = manifest["apiVersion"]
     script = f"""
         import {{ {kind} }} from "{CUSTOM_RESOURCES[version]}/{version}/{kind}";
@@ -173,7 +175,7 @@ def test_the_nodes_policy_admits_the_given_peers_and_the_test():
 
 
 def test_no_policy_keeps_a_node_from_its_sources_flag_apis_and_webhooks():
-    policies = Release(EVERYTHING).all("NetworkPolicy")
+    policies = Release(EVERYTHING_MIRRORED).all("NetworkPolicy")
     assert [policy["spec"]["policyTypes"] for policy in policies] == [["Ingress"]] * 2
 
 
@@ -182,16 +184,64 @@ def test_an_external_nats_replaces_the_charts_own():
     assert "flagcast-nats" not in json.dumps(release.objects)
     env = release.env()
     assert env["NATS_URL"] == "tls://nats.example.com:4222"
-    [volume] = release.pods()["node"]["spec"]["volumes"]
-    files = {
-        f"/etc/flagcast/{item['path']}": (source["secret"]["name"], item["key"])
-        for source in volume["projected"]["sources"]
-        for item in source["secret"]["items"]
-    }
+    files = release.files()
     assert files[env["NATS_CREDS"]] == ("nats-user", "user.creds")
     assert files[env["NATS_CA"]] == ("nats-ca", "ca.crt")
     assert files[env["NATS_CERT"]] == ("nats-client", "tls.crt")
     assert files[env["NATS_KEY"]] == ("nats-client", "tls.key")
+
+
+def test_the_flagsmith_values_reach_the_nodes():
+    release = Release(EVERYTHING_MIRRORED)
+    env = release.env()
+    assert env["FLAGCAST_FLAGSMITH_URL"] == "http://flagsmith:8000/api/v1/"
+    assert release.files()[env["FLAGCAST_FLAGSMITH_KEYS_FILE"]] == ("keys", "server")
+    assert env["FLAGCAST_FLAGSMITH_IDENTITIES"] == "local"
+    assert env["FLAGCAST_POLL"] == "500ms"
+    assert env["FLAGCAST_FLAGSMITH_WEBHOOK_SECRET"] == {
+        "secretKeyRef": {"name": "hook", "key": "webhook-secret"}
+    }
+
+
+def test_a_mirror_needs_only_a_url_its_keys_and_a_nats_password():
+    release = Release(MIRROR)
+    assert [name for name in release.env() if re.search("FLAGSMITH|POLL", name)] == [
+        "FLAGCAST_FLAGSMITH_URL",
+        "FLAGCAST_FLAGSMITH_KEYS_FILE",
+    ]
+    assert list(release.files().values()) == [("keys", "keys")]
+    assert "SSE_AUTHENTICATION_TOKEN" not in release.text + release.notes
+    assert release.all("Secret") == []
+    assert "the test publishes nothing" in release.notes
+    assert "API URL to https://<your public host>/api/v1/\n" in release.notes
+
+
+@pytest.mark.parametrize(
+    "upstream",
+    [
+        {"flagsmith": MIRROR["flagsmith"]},
+        {"config": '[environments.a.upstream]\nkind = "flagsmith"'},
+        {"extraEnv": {"FLAGCAST_FLAGSMITH_URL": "http://flagsmith/api/v1/"}},
+    ],
+    ids=["values", "config", "variable"],
+)
+def test_without_a_token_only_the_charts_nats_needs_a_password(upstream):
+    with pytest.raises(CommandFailed, match="none; set nats.auth.existingSecret"):
+        Release(upstream)
+    for nats in [{"nats": MIRROR["nats"]}, EXTERNAL | {"auth": {}}]:
+        assert "SSE_AUTHENTICATION_TOKEN" not in Release(upstream | nats).text
+
+
+def test_adding_a_mirror_leaves_nats_running():
+    mirrored = Release(MINIMAL | {"flagsmith": MIRROR["flagsmith"]})
+    assert mirrored.pods()["nats"] == Release(MINIMAL).pods()["nats"]
+
+
+def test_values_reused_from_a_chart_without_the_mirror_still_render():
+    # Null takes a default away, as `helm upgrade --reuse-values` does with new ones.
+    assert Release(MINIMAL | {"flagsmith": None}).text == Release(MINIMAL).text
+    bare = MIRROR["flagsmith"] | {"existingSecretKey": None, "webhookSecret": None}
+    assert Release(MIRROR | {"flagsmith": bare}).text == Release(MIRROR).text
 
 
 def test_variables_arrive_as_they_were_written():
@@ -262,6 +312,26 @@ def test_the_notes_lead_to_the_console_only_if_it_is_on():
         ({"auth": {}}, "either auth.existingSecret or auth.token"),
         ({"auth": {"token": "a", "existingSecret": "b"}}, "either auth.existingSecret"),
         ({"admin": {"token": "a", "existingSecret": "b"}}, "admin.token, not both"),
+        ({"flagsmith": {"url": "http://a"}}, "set flagsmith.existingSecret"),
+        ({"flagsmith": {"existingSecret": "a"}}, "set flagsmith.url"),
+        ({"flagsmith": {"url": "flagsmith:8000"}}, "/flagsmith/url"),
+        ({"flagsmith": {"identities": "remote"}}, "/flagsmith/identities"),
+        ({"flagsmith": {"poll": "often"}}, "/flagsmith/poll"),
+        ({"flagsmith": {"keys": "ser.a"}}, "'keys' not allowed"),
+        (
+            {
+                "flagsmith": {"url": "https://A.com:443/api/v1", "existingSecret": "a"},
+                "ingress": {"enabled": True, "hosts": ["a.com"]},
+            },
+            "on a.com, and poll itself",
+        ),
+        (
+            {
+                "flagsmith": {"url": "https://a.com/api/v1/", "existingSecret": "a"},
+                "httpRoute": EVERYTHING["httpRoute"] | {"hostnames": ["a.com"]},
+            },
+            "on a.com, and poll itself",
+        ),
         ({"replicas": 3}, "'replicas' not allowed"),
         ({"nats": {"storage": {"sise": "2Gi"}}}, "'sise' not allowed"),
         ({"service": {"type": "LoadBalancer"}}, "'type' not allowed"),

@@ -7,6 +7,7 @@ import shutil
 
 import pytest
 import yaml
+from chart import routes
 from clients import Endpoint, assert_delivers, next_message
 from nats_servers import PASSWORD, Server
 from processes import BINARY, ROOT, eventually, free_address, replaced, run
@@ -65,6 +66,22 @@ def test_the_image_serves_as_a_plain_user(buildah, spawn, tmp_path):
     assert {"data:65532", "changes.redb:65532"} <= set(owners)
 
 
+def compose_services(variables):
+    def value(match):
+        name, kind = match.groups()
+        return variables[name] if kind == "?" else variables.get(name, "''")
+
+    text = (DOCKER / "compose.yaml").read_text()
+    return yaml.safe_load(re.sub(r"\$\{(\w+):([?-]).*?\}", value, text))["services"]
+
+
+def test_compose_hands_a_mirror_to_the_nodes_and_then_needs_no_token():
+    mirror = {"FLAGCAST_FLAGSMITH_URL": "http://a/", "FLAGCAST_FLAGSMITH_KEYS": "ser.a"}
+    services = compose_services(mirror | {"NATS_PASSWORD": PASSWORD})
+    for name in ["node1", "node2"]:
+        assert mirror.items() <= services[name]["environment"].items()
+
+
 def test_the_compose_services_deliver_and_hide_the_private_routes(
     spawn, peer, tmp_path
 ):
@@ -73,9 +90,7 @@ def test_the_compose_services_deliver_and_hide_the_private_routes(
         "NATS_PASSWORD": PASSWORD,
         "FLAGCAST_ADMIN_TOKEN": "admin",
     }
-    text = (DOCKER / "compose.yaml").read_text()
-    text = re.sub(r"\$\{(\w+):[?-].*?\}", lambda match: variables[match[1]], text)
-    services = yaml.safe_load(text)["services"]
+    services = compose_services(variables)
 
     nats = Server(tmp_path / "nats")
     command = [
@@ -129,10 +144,19 @@ def test_the_compose_services_deliver_and_hide_the_private_routes(
 
 @pytest.mark.parametrize("config", ["docker/haproxy.cfg", "docs/proxies.md"])
 def test_haproxy_exposes_the_charts_routes(config):
-    routes = yaml.safe_load(
-        (ROOT / "charts/flagcast/files/client-routes.yaml").read_text()
-    )
+    paths = routes("client") + [route["path"] for route in routes("mirror")]
     patterns = re.findall(r"path_reg (.+)", (ROOT / config).read_text())
     assert patterns == [
-        "^" + re.sub(r"\{\w+\}", "[^/]+", route) + "/?$" for route in routes
+        "^" + re.sub(r"\{\w+\}", "[^/]+", route) + "/?$" for route in paths
     ]
+
+
+def test_nginx_exposes_the_mirrors_routes_in_a_location_of_their_own():
+    manual = (ROOT / "docs/proxies.md").read_text()
+    *others, mirror = re.findall(r"location ~ (\S+) \{", manual)
+    for route in routes("mirror"):
+        for path in [route["path"], route["path"] + "/"]:
+            assert re.search(mirror, path)
+            assert not any(re.search(other, path) for other in others)
+    for path in ["/health/mirrors", "/metrics", "/api/v1/flags/queue-change"]:
+        assert not any(re.search(pattern, path) for pattern in [*others, mirror])

@@ -2,19 +2,20 @@
 
 import fnmatch
 import re
+import tomllib
 
 import pytest
-import yaml
-from chart import CHART, EVERYTHING, Release
+from chart import EVERYTHING, EVERYTHING_MIRRORED, Release, routes
 from nats_servers import Server
 
-ROUTES = yaml.safe_load((CHART / "files/client-routes.yaml").read_text())
-PUBLIC = [re.sub(r"\{\w+\}", "key", route) for route in ROUTES]
+PUBLIC = [re.sub(r"\{\w+\}", "key", route) for route in routes("client")]
+MIRRORED = [route["path"] + end for route in routes("mirror") for end in ["", "/"]]
 PRIVATE = [
     variant
     for path in [
         "/metrics",
         "/readyz",
+        "/health/mirrors",
         "/sse/environments/key/queue-change",
         "/sse/environments/stream/queue-change",
         "/console",
@@ -25,14 +26,14 @@ PRIVATE = [
 ]
 
 
-def ingress_patterns(syntax):
+def ingress_patterns(syntax, values=EVERYTHING):
     ingress = EVERYTHING["ingress"] | {"pathSyntax": syntax}
-    rules = Release(EVERYTHING | {"ingress": ingress}).one("Ingress")["spec"]["rules"]
+    rules = Release(values | {"ingress": ingress}).one("Ingress")["spec"]["rules"]
     return [path["path"] for rule in rules for path in rule["http"]["paths"]]
 
 
-def gateway_rules():
-    return Release(EVERYTHING).one("HTTPRoute")["spec"]["rules"]
+def gateway_rules(values=EVERYTHING):
+    return Release(values).one("HTTPRoute")["spec"]["rules"]
 
 
 def gateway_patterns(kinds=("Exact", "PathPrefix", "RegularExpression")):
@@ -88,6 +89,74 @@ def test_on_the_flag_apis_host_only_the_streams_are_taken():
         assert passed(streams + others, patterns, reading) == streams
 
 
+@pytest.mark.parametrize(
+    ("syntax", "reading"), [("regex", re.match), ("wildcard", wildcard)]
+)
+def test_only_with_an_upstream_does_the_ingress_pass_the_mirrors_routes(
+    syntax, reading
+):
+    others = [
+        "/api/v1/flags/1/",
+        "/api/v1/identities/1/",
+        "/api/v1/projects/",
+        "/hooks",
+    ]
+    paths = PUBLIC + MIRRORED + PRIVATE + others
+    assert passed(paths, ingress_patterns(syntax), reading) == PUBLIC
+    mirrored = ingress_patterns(syntax, EVERYTHING_MIRRORED)
+    assert passed(paths, mirrored, reading) == PUBLIC + MIRRORED
+
+
+def test_only_with_an_upstream_does_a_gateway_pass_the_mirrors_requests():
+    plain, rules = gateway_rules(), gateway_rules(EVERYTHING_MIRRORED)
+    assert passed(MIRRORED, gateway_patterns(), re.match) == []
+    assert rules[: len(plain)] == plain
+    added = [match for rule in rules[len(plain) :] for match in rule["matches"]]
+    assert {match["path"]["type"] for match in added} == {"Exact"}
+    assert {(match["method"], match["path"]["value"]) for match in added} == {
+        (method, path + end)
+        for path, methods in {
+            "/api/v1/flags": "GET HEAD",
+            "/api/v1/environment-document": "GET HEAD",
+            "/api/v1/identities": "GET HEAD POST",
+            "/api/v1/analytics/flags": "POST",
+            "/api/v1/traits": "POST",
+            "/api/v1/traits/bulk": "PUT",
+            "/hooks/flagsmith": "POST",
+        }.items()
+        for method in [*methods.split(), "OPTIONS"]
+        for end in ["", "/"]
+    }
+    # The limits of the Gateway API's first stable version.
+    assert len(rules) <= 16
+    assert max(len(rule["matches"]) for rule in rules) <= 8
+
+
+@pytest.mark.parametrize(
+    "config",
+    [
+        '[environments.a.upstream]\nkind = "flagsmith"',
+        '[ environments . "a#b" . "upstream" ] # a\r\nkind = "flagsmith"\r\n',
+        '[environments.a]\nupstream = { key = "}", kind = "flagsmith" }',
+        "[environments.a]\n  upstream.kind = 'flagsmith'",
+        'environments = { a = { keys = ["k"], upstream = { url = "http://a" } } }',
+        '[environments.upstream.upstream]\nkind = "flagsmith"',
+        '# [environments.a.upstream]\n# kind = "flagsmith"',
+        '[environments.upstream]\nkeys = ["upstream"]',
+        '[environments."upstream".evaluator]\nkind = "flagsmith"',
+        '[environments."a.upstream"]\nkeys = ["k", "upstream"]',
+        '[environments]\nupstream = { evaluator = { kind = "flagsmith" } }',
+        '[[sources]]\nkind = "relay"\nurl = "http://a.upstream.url=/"',
+        'a = """\n[environments.a.upstream]\n"""',
+    ],
+)
+def test_the_chart_finds_an_upstream_in_the_config_where_a_toml_parser_does(config):
+    environments = tomllib.loads(config).get("environments", {}).values()
+    expected = MIRRORED if any("upstream" in one for one in environments) else []
+    patterns = ingress_patterns("regex", EVERYTHING | {"config": config})
+    assert passed(MIRRORED, patterns, re.match) == expected
+
+
 def test_nothing_else_leads_in():
     release = Release(EVERYTHING)
     assert "defaultBackend" not in release.one("Ingress")["spec"]
@@ -101,6 +170,16 @@ def test_each_client_route_is_one_that_a_node_serves_and_takes_no_post(
 ):
     _, node = start_node(Server(tmp_path / "nats").start(spawn).url)
     assert {node.status(path, "POST") for path in PUBLIC} == {405}
+
+
+def test_each_mirror_route_is_one_that_a_node_serves(
+    spawn, start_node, flagsmith, tmp_path
+):
+    nats = Server(tmp_path / "nats").start(spawn)
+    secret = {"FLAGCAST_FLAGSMITH_WEBHOOK_SECRET": "secret"}
+    _, node = start_node(nats.url, **flagsmith.variables(), **secret)
+    node.serves_banner("old")
+    assert {node.status(path, "DELETE") for path in MIRRORED} == {405}
 
 
 @pytest.mark.parametrize("heartbeat", [15, 120])

@@ -3,7 +3,7 @@
 import ssl
 
 import pytest
-from chart import MINIMAL, SMALLEST, Release, manual_values
+from chart import MINIMAL, MIRROR, SMALLEST, Release, manual_values
 from clients import Endpoint, assert_delivers, next_message
 from kubelet import Kubelet
 from nats_servers import Server, answer, consumers, streams
@@ -179,6 +179,28 @@ def test_helm_test_passes_until_the_store_is_gone(install):
 
     server.kill()
     assert helm_test(kubelet) == 1
+
+
+def test_a_mirror_without_a_token_passes_helm_test_and_follows_its_keys(
+    install, flagsmith
+):
+    upstream = MIRROR["flagsmith"] | {"url": f"{flagsmith.url}/api/v1/"}
+    kubelet = install(
+        MIRROR | {"flagsmith": upstream, "streamName": "other"},
+        keys={"keys": f"{flagsmith.server_key}\n"},
+        nats={"NATS_PASSWORD": "password"},
+    )
+    [(pod, server)] = kubelet.start_nats().items()
+    _, node = kubelet.start_node()
+    node.serves_banner("old")
+    assert helm_test(kubelet) == 0
+
+    flagsmith.server_key, flagsmith.banner = "ser.second", "new"
+    kubelet.secrets["keys"] = {"keys": "ser.second"}
+    kubelet.sync_volumes("node", "node-0")
+    node.serves_banner("new")
+    assert "other-mirror" in streams(Endpoint(kubelet.address(pod, 8222)))
+    assert "Violation" not in server.output()
 
 
 def test_helm_test_passes_with_tls_and_a_config_file(install, tmp_path):

@@ -70,12 +70,12 @@ def test_the_chart_ships_the_dashboard_as_it_is():
 
 
 def test_a_real_prometheus_answers_every_query_and_sees_an_outage(
-    spawn, start_node, peer, tmp_path
+    spawn, start_node, peer, flagsmith, tmp_path
 ):
     nats = Server(tmp_path / "nats").start(spawn)
     file = tmp_path / "flagcast.toml"
     file.write_text(peer.evaluator() + peer.webhook())
-    _, node = start_node(nats.url, FLAGCAST_CONFIG=str(file))
+    _, node = start_node(nats.url, FLAGCAST_CONFIG=str(file), **flagsmith.variables())
     prometheus = Endpoint(free_address())
     config = {
         "global": {"scrape_interval": "500ms", "evaluation_interval": "500ms"},
@@ -134,6 +134,9 @@ def test_a_real_prometheus_answers_every_query_and_sees_an_outage(
         file.write_text(f"sources = [{{ {relay} }}]{file.read_text()}")
         peers = {"FlagcastSourceDown", "FlagcastWebhookGaveUp", "FlagcastEvaluatorDown"}
         eventually(lambda: alerts() == peers, "the failing peer's alerts")
+
+        flagsmith.server_key = "ser.second"
+        eventually(lambda: "FlagcastMirrorKeyRefused" in alerts(), "the key's alert")
 
         nats.process.kill()
         assert node.publish(1) == 503

@@ -100,6 +100,34 @@ def test_the_inbox_a_webhook_and_the_tail_work_within_the_permissions(
     assert server.monitor.json("/jsz")["reserved_storage"] == 0
 
 
+def test_a_mirror_works_within_the_permissions(spawn, start_node, flagsmith, tmp_path):
+    server = Server(tmp_path / "nats").start(spawn)
+    nodes = [start_node(server.url, **flagsmith.variables())[1] for _ in range(2)]
+    for flagsmith.banner in ["old", "new"]:
+        for node in nodes:
+            node.serves_banner(flagsmith.banner)
+    assert streams(server.monitor)["flagcast-mirror"]["state"]["messages"] > 0
+    assert "Violation" not in server.process.output()
+    assert server.monitor.json("/jsz")["reserved_storage"] == 0
+
+
+def test_the_manual_lists_the_mirrors_permissions_and_a_server_grants_them(
+    spawn, tmp_path
+):
+    manual = (ROOT / "docs/deploying.md").read_text()
+    publish, subscribe = (
+        re.findall("`(.+?)`", re.search(rf"^\| {verb} \|.*", manual, re.MULTILINE)[0])
+        for verb in ["publish", "subscribe"]
+    )
+    shipped = (ROOT / "nats/permissions.conf").read_text()
+    assert publish + subscribe == re.findall('"(.*mirror.*)"', shipped)
+
+    address = Server(tmp_path / "nats").start(spawn).address
+    commands = [f"PUB {name.replace('>', 'a.b')} 0\r\n\r\n" for name in publish]
+    for command in commands + [f"SUB {name} 1\r\n" for name in subscribe]:
+        assert answer(address, PASSWORD, command) == "PONG\n"
+
+
 def test_a_publisher_to_the_inbox_may_do_nothing_else(spawn, tmp_path):
     address = Server(tmp_path / "nats").with_publisher().start(spawn).address
     for command in [
@@ -107,6 +135,8 @@ def test_a_publisher_to_the_inbox_may_do_nothing_else(spawn, tmp_path):
         "PUB $JS.API.STREAM.PURGE.flagcast-inbox 0\r\n\r\n",
         "SUB _INBOX.> 1\r\n",
         "SUB flagcast.tail 1\r\n",
+        "SUB flagcast.mirror.> 1\r\n",
+        "PUB $JS.API.STREAM.MSG.GET.flagcast-mirror 0\r\n\r\n",
     ]:
         assert "Permissions Violation" in answer(
             address, PASSWORD, command, "publisher"
@@ -126,6 +156,8 @@ def test_one_server_permits_nothing_else(spawn, tmp_path):
         "PUB $JS.API.STREAM.PURGE.flagcast-inbox 0\r\n\r\n",
         "PUB $JS.API.CONSUMER.CREATE.flagcast-inbox.other 0\r\n\r\n",
         "PUB $JS.API.STREAM.DELETE.flagcast-webhooks 0\r\n\r\n",
+        "PUB $JS.API.STREAM.DELETE.flagcast-mirror 0\r\n\r\n",
+        "PUB $JS.API.STREAM.UPDATE.flagcast-mirror 0\r\n\r\n",
         "PUB flagcast.inbox.a 0\r\n\r\n",
         "PUB other.change.a 0\r\n\r\n",
         "SUB > 1\r\n",

@@ -111,3 +111,63 @@ groups:
         annotations:
           summary: A flagcast node gets no flags from a flag API.
           description: "WebSocket clients of {{ $labels.instance }} keep their last values. Its log says why."
+
+      # The causes are looked up in the text. As a label, each new cause would restart the alert.
+      - alert: FlagcastMirrorCopyOld
+        expr: |
+          max by (namespace, job, mirror) (
+            flagcast_mirror_age_seconds{job="flagcast"} > 60 + 3 * flagcast_mirror_poll_seconds{job="flagcast"}
+            and flagcast_mirror_has_copy{job="flagcast"} == 1
+          )
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: flagcast serves an old copy of an environment's flags.
+          description: >-
+            Mirror {{ $labels.mirror }} last matched the flag API {{ $value | humanizeDuration }} ago. Cause:
+            {{- range printf "max by (cause) (flagcast_mirror_fault{job=%q, namespace=%q, mirror=%q}) == 1" $labels.job $labels.namespace $labels.mirror | query | sortByLabel "cause" }}
+            {{ .Labels.cause }}{{ else }} none reported{{ end }}.
+
+      - alert: FlagcastMirrorNoCopy
+        expr: min by (namespace, job, mirror) (flagcast_mirror_has_copy{job="flagcast"}) == 0
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: A flagcast node has no copy of an environment's flags.
+          description: >-
+            Clients of mirror {{ $labels.mirror }} get 503. Cause:
+            {{- range printf "max by (cause) (flagcast_mirror_fault{job=%q, namespace=%q, mirror=%q}) == 1" $labels.job $labels.namespace $labels.mirror | query | sortByLabel "cause" }}
+            {{ .Labels.cause }}{{ else }} none reported{{ end }}.
+
+      - alert: FlagcastMirrorKeyRefused
+        expr: max by (namespace, job, mirror) (flagcast_mirror_fault{job="flagcast", cause="key_refused"}) == 1
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: The flag API refuses one of flagcast's server keys.
+          description: "Mirror {{ $labels.mirror }} finds no more changes, and refuses SDKs that send that key."
+
+      - alert: FlagcastMirrorWithoutStore
+        expr: sum by (namespace, job, instance) (flagcast_mirror_without_store{job="flagcast"}) > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: A flagcast node cannot share its copies through the store.
+          description: "{{ $labels.instance }} polls the flag API for itself, for {{ $value }} of its mirrors. Its log says why."
+
+      - alert: FlagcastMirrorForwardsFailing
+        expr: |
+          sum by (namespace, job, outcome) (rate(flagcast_mirror_forwards_total{job="flagcast", outcome=~"failed|refused"}[2m]))
+          / ignoring (outcome) group_left
+          sum by (namespace, job) (rate(flagcast_mirror_forwards_total{job="flagcast"}[2m]))
+          > 0.05
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: Requests that flagcast forwards to the flag API get 503.
+          description: "{{ $value | humanizePercentage }} of them have the outcome {{ $labels.outcome }}."

@@ -1,8 +1,23 @@
 {{/* Mistakes that the schema can't see, or can't explain. */}}
 {{- define "flagcast.checks" -}}
 {{- $auth := .Values.auth -}}
-{{- if eq (empty $auth.existingSecret) (empty $auth.token) -}}
-{{- fail "set either auth.existingSecret or auth.token, to the secret that publishers will send" -}}
+{{- $flagsmith := include "flagcast.flagsmith" . | fromYaml -}}
+{{- with $flagsmith -}}
+{{- if and .url (not .existingSecret) -}}
+{{- fail "set flagsmith.existingSecret to a secret that holds Flagsmith's server keys, comma-separated" -}}
+{{- else if and (not .url) (or .existingSecret .identities .poll .webhookSecret.existingSecret) -}}
+{{- fail "set flagsmith.url to Flagsmith's API, or take out the other flagsmith values" -}}
+{{- end -}}
+{{- end -}}
+
+{{- if and $auth.existingSecret $auth.token -}}
+{{- fail "set either auth.existingSecret or auth.token, not both" -}}
+{{- else if not (include "flagcast.token" .) -}}
+{{- if not (include "flagcast.hasUpstream" .) -}}
+{{- fail "set flagsmith.url to mirror Flagsmith, or set either auth.existingSecret or auth.token, to the secret that publishers will send" -}}
+{{- else if and .Values.nats.enabled (not .Values.nats.auth.existingSecret) -}}
+{{- fail "the NATS password follows from the publisher token, and there is none; set nats.auth.existingSecret to a secret that holds a password" -}}
+{{- end -}}
 {{- end -}}
 {{- if and .Values.admin.existingSecret .Values.admin.token -}}
 {{- fail "set admin.existingSecret or admin.token, not both" -}}
@@ -25,6 +40,15 @@
 {{- end -}}
 {{- if and .Values.httpRoute.enabled (not .Values.httpRoute.parentRefs) -}}
 {{- fail "set httpRoute.parentRefs to the Gateway that clients will use" -}}
+{{- end -}}
+
+{{- with $flagsmith.url -}}
+{{- $host := regexReplaceAll ":(80|443)$" (urlParse .).host "" | lower -}}
+{{- $inIngress := and $.Values.ingress.enabled (has $host $.Values.ingress.hosts) -}}
+{{- $inRoute := and $.Values.httpRoute.enabled (has $host $.Values.httpRoute.hostnames) -}}
+{{- if or $inIngress $inRoute -}}
+{{- fail (printf "flagcast would take over Flagsmith's routes on %s, and poll itself; give it another host, or set flagsmith.url to Flagsmith's Service" $host) -}}
+{{- end -}}
 {{- end -}}
 
 {{- with .Values.autoscaling -}}

@@ -1,9 +1,11 @@
 {{/* A node's variables, but for the extra ones. */}}
 {{- define "flagcast.env" -}}
+{{- with include "flagcast.token" . -}}
 - name: SSE_AUTHENTICATION_TOKEN
   valueFrom:
     secretKeyRef:
-      {{- include "flagcast.token" . | nindent 6 }}
+      {{- nindent 6 . }}
+{{- end }}
 {{- with include "flagcast.adminToken" . }}
 - name: FLAGCAST_ADMIN_TOKEN
   valueFrom:
@@ -47,6 +49,21 @@
 {{- end }}
 - name: RUST_LOG
   value: {{ .Values.logLevel }}
+{{- with include "flagcast.flagsmith" . | fromYaml }}
+{{- range $name, $value := dict "FLAGCAST_FLAGSMITH_URL" .url "FLAGCAST_FLAGSMITH_IDENTITIES" .identities "FLAGCAST_POLL" .poll }}
+{{- if $value }}
+- name: {{ $name }}
+  value: {{ quote $value }}
+{{- end }}
+{{- end }}
+{{- if .webhookSecret.existingSecret }}
+- name: FLAGCAST_FLAGSMITH_WEBHOOK_SECRET
+  valueFrom:
+    secretKeyRef:
+      name: {{ quote .webhookSecret.existingSecret }}
+      key: {{ quote .webhookSecret.existingSecretKey }}
+{{- end }}
+{{- end }}
 {{- range $name, $file := include "flagcast.files" . | fromYaml }}
 - name: {{ $name }}
   value: /etc/flagcast/{{ $file.path }}

@@ -1,10 +1,10 @@
-{{/* The next three give a secretKeyRef. */}}
+{{/* The next three give a secretKeyRef. This one is empty if there is no publisher token. */}}
 {{- define "flagcast.token" -}}
 {{- with .Values.auth -}}
 {{- if .existingSecret -}}
 name: {{ .existingSecret | quote }}
 key: {{ .existingSecretKey | quote }}
-{{- else -}}
+{{- else if .token -}}
 name: {{ include "flagcast.secretName" $ }}
 key: SSE_AUTHENTICATION_TOKEN
 {{- end -}}
@@ -62,6 +62,11 @@ key: NATS_PASSWORD
 {{- define "flagcast.files" -}}
 {{- if .Values.config }}
 FLAGCAST_CONFIG: {secret: {{ include "flagcast.secretName" . }}, key: flagcast.toml, path: flagcast.toml}
+{{- end }}
+{{- with include "flagcast.flagsmith" . | fromYaml }}
+{{- if .existingSecret }}
+FLAGCAST_FLAGSMITH_KEYS_FILE: {secret: {{ quote .existingSecret }}, key: {{ quote .existingSecretKey }}, path: flagsmith-keys}
+{{- end }}
 {{- end }}
 {{- with .Values.tls.existingSecret }}
 FLAGCAST_TLS_CERT: {secret: {{ quote . }}, key: tls.crt, path: tls.crt}

@@ -35,7 +35,7 @@ spec:
           {{- include "flagcast.container" (list . .Values.image) | nindent 10 }}
           args: [serve]
           env:
-            {{- include "flagcast.env" . | nindent 12 }}
+            {{- include "flagcast.env" . | trim | nindent 12 }}
             {{- range $name, $from := .Values.extraEnvFromSecret }}
             - name: {{ quote $name }}
               valueFrom:

@@ -16,11 +16,13 @@ spec:
     {{- toYaml . | nindent 4 }}
   {{- end }}
   rules:
-    {{- range $path := include "flagcast.gatewayPaths" $ | fromYamlArray }}
+    {{- range $route := include "flagcast.gatewayRoutes" $ | fromYamlArray }}
     - matches:
-        {{- range list "GET" "HEAD" "OPTIONS" }}
+        {{- range $path := $route.paths }}
+        {{- range $route.methods }}
         - method: {{ . }}
-          path: {type: {{ $path.type }}, value: {{ quote $path.value }}}
+          path: {type: {{ $route.type }}, value: {{ quote $path }}}
+        {{- end }}
         {{- end }}
       # A stream is one long response, so it gets no deadline.
       timeouts:

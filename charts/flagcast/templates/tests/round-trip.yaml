@@ -27,11 +27,13 @@ spec:
         - --ca
         - /etc/flagcast/ca.crt
         {{- end }}
+      {{- with include "flagcast.token" . }}
       env:
         - name: SSE_AUTHENTICATION_TOKEN
           valueFrom:
             secretKeyRef:
-              {{- include "flagcast.token" . | nindent 14 }}
+              {{- nindent 14 . }}
+      {{- end }}
       resources:
         requests: {cpu: 10m, memory: 32Mi}
         limits: {memory: 64Mi}

@@ -1,0 +1,9 @@
+# What the Ingress and the HTTPRoute also expose once there is an upstream. These are Flagsmith's own
+# paths, so without one they stay with Flagsmith. Each is matched with and without a trailing slash.
+- {path: /api/v1/flags, methods: [GET, HEAD, OPTIONS]}
+- {path: /api/v1/environment-document, methods: [GET, HEAD, OPTIONS]}
+- {path: /api/v1/identities, methods: [GET, HEAD, POST, OPTIONS]}
+- {path: /api/v1/analytics/flags, methods: [POST, OPTIONS]}
+- {path: /api/v1/traits, methods: [POST, OPTIONS]}
+- {path: /api/v1/traits/bulk, methods: [PUT, OPTIONS]}
+- {path: /hooks/flagsmith, methods: [POST, OPTIONS]}
