@@ -6,6 +6,7 @@ mod call;
 mod console;
 mod credentials;
 mod etag;
+mod flagsmith;
 mod health;
 mod latest;
 mod publish;

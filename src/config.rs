@@ -4,26 +4,31 @@
 mod file;
 mod flags;
 mod nats_url;
+mod problems;
 mod tls;
+mod upstreams;
 mod values;
 mod variables;
 
-use std::{path::PathBuf, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 pub use file::ConfigFile;
 pub use flags::ServeFlags;
+use problems::{Problems, files};
+use upstreams::FlagsmithVariables;
 pub use values::{given, period};
 
 use crate::{
     api,
     hub::HubConfig,
+    mirror::Upstream,
     store::{self, Delivery},
     support::{
         files::{Files, read_text},
         reloading::Reloading,
         token::Token,
     },
-    telemetry::{LogFilter, LogFormat, METRICS},
+    telemetry::{LogFilter, LogFormat},
     transport,
 };
 
@@ -33,6 +38,7 @@ pub struct Settings {
     pub store: store::Config,
     pub timing: HubConfig,
     pub file: Reloading<ConfigFile>,
+    flagsmith: Option<FlagsmithVariables>,
     pub log_format: LogFormat,
     pub log_filter: LogFilter,
     /// For the log, once there is one.
@@ -49,6 +55,16 @@ impl Settings {
             problems.read("SSE_AUTHENTICATION_TOKEN_PREVIOUS", &flags.token_previous, Token::new);
         let admin_token = problems.read("FLAGCAST_ADMIN_TOKEN", &flags.admin_token, Token::new);
         let file = config_file(flags, &mut problems);
+        let flagsmith = upstreams::read(flags, &mut problems);
+        let has_upstream = upstreams::are_given(flags) || !file.current().upstreams.is_empty();
+        let lacks_token = given(&flags.token).or(given(&flags.token_file)).is_none();
+        if lacks_token && (!has_upstream || previous_token.is_some()) {
+            problems.add(
+                "SSE_AUTHENTICATION_TOKEN",
+                "is required; set it to the secret that publishers will send. A node that only \
+                 mirrors needs FLAGCAST_FLAGSMITH_URL and FLAGCAST_FLAGSMITH_KEYS instead",
+            );
+        }
         let tls = server_tls(flags, &mut problems);
         let timing = timing(flags, &mut problems);
         let store = store(flags, &timing, &mut problems);
@@ -60,69 +76,37 @@ impl Settings {
         });
         let log_filter = problems.read("RUST_LOG", &flags.log_level, str::parse);
 
-        match token {
-            Some(token) if problems.0.is_empty() => Ok(Self {
-                api: api::Config { token, previous_token, admin_token },
-                transport: transport::Config {
-                    listen: listen.unwrap_or_else(|| vec![values::every_interface(8088)]),
-                    tls,
-                    max_streams,
-                    heartbeat: timing.heartbeat,
-                    write_timeout: timing.write_timeout,
-                },
-                store,
-                timing,
-                warnings: variables::warnings(flags, &file.current().variables),
-                file,
-                log_format: log_format.unwrap_or_default(),
-                log_filter: log_filter.unwrap_or_default(),
-            }),
-            _ => Err(problems.0),
+        if !problems.0.is_empty() {
+            return Err(problems.0);
         }
-    }
-}
-
-#[derive(Default)]
-struct Problems(Vec<String>);
-
-impl Problems {
-    fn add(&mut self, name: &str, problem: impl AsRef<str>) {
-        self.0.push(format!("{name}: {}", problem.as_ref()));
-    }
-
-    fn note<T>(&mut self, name: &str, outcome: Result<T, String>) -> Option<T> {
-        outcome.map_err(|problem| self.add(name, problem)).ok()
-    }
-
-    /// `None` if the setting is unset, empty or bad.
-    fn read<T>(
-        &mut self,
-        name: &str,
-        value: &Option<String>,
-        parse: impl FnOnce(&str) -> Result<T, String>,
-    ) -> Option<T> {
-        self.note(name, parse(given(value)?))
+        Ok(Self {
+            api: api::Config { token, previous_token, admin_token },
+            transport: transport::Config {
+                listen: listen.unwrap_or_else(|| vec![values::every_interface(8088)]),
+                tls,
+                max_streams,
+                heartbeat: timing.heartbeat,
+                write_timeout: timing.write_timeout,
+            },
+            store,
+            timing,
+            warnings: variables::warnings(flags, &file.current().variables),
+            file,
+            flagsmith,
+            log_format: log_format.unwrap_or_default(),
+            log_filter: log_filter.unwrap_or_default(),
+        })
     }
 
-    /// Two files that make sense only together.
-    fn pair(&mut self, files: [(&str, &Option<String>); 2]) -> Option<[PathBuf; 2]> {
-        let [(first_name, first), (second_name, second)] = files;
-        match (given(first), given(second)) {
-            (Some(_), None) => self.add(second_name, format!("is needed with {first_name}")),
-            (None, Some(_)) => self.add(first_name, format!("is needed with {second_name}")),
-            _ => {}
-        }
-        let [first, second] = files.map(|(name, path)| self.read(name, path, values::file));
-        Some([first?, second?])
+    /// Those of the config file and of the variables, together. Call it once.
+    pub fn take_upstreams(&mut self) -> Reloading<Vec<Upstream>> {
+        let Some(FlagsmithVariables { keys, upstream_for }) = self.flagsmith.take() else {
+            return self.file.part(|file| file.upstreams.clone());
+        };
+        self.file.combine(keys, move |file, keys| {
+            file.upstreams.into_iter().chain(keys.into_iter().map(&upstream_for)).collect()
+        })
     }
-}
-
-fn files<T>(
-    what: &'static str,
-    paths: Vec<PathBuf>,
-    parse: fn(&[String]) -> Result<T, String>,
-) -> Files<T> {
-    Files { what, paths, parse, removes: |_, _| false, on_refusal: || METRICS.reloads_failed.inc() }
 }
 
 fn config_file(flags: &ServeFlags, problems: &mut Problems) -> Reloading<ConfigFile> {
@@ -155,10 +139,7 @@ fn publisher_token(flags: &ServeFlags, problems: &mut Problems) -> Option<Reload
             problems.add(NAME, "is set, and so is SSE_AUTHENTICATION_TOKEN_FILE; keep one");
             None
         }
-        (None, None) => {
-            problems.add(NAME, "is required; set it to the secret that publishers will send");
-            None
-        }
+        (None, None) => None,
     }
 }
 

@@ -44,14 +44,16 @@ use crate::{
     support::{reloading::Reloading, tasks::Tasks},
 };
 
+/// `observe` sees each of the store's events before any client does.
 pub fn start(
     store: Arc<Store>,
     events: mpsc::Receiver<StoreEvent>,
+    observe: impl Fn(&StoreEvent) + Send + Sync + 'static,
     access: Reloading<Arc<Access>>,
     timing: HubConfig,
     tasks: &mut Tasks,
 ) -> Hub {
     let hub = Hub::new(store, access, timing);
-    tasks.spawn(dispatcher::run(hub.clone(), events));
+    tasks.spawn(dispatcher::run(hub.clone(), events, observe));
     hub
 }

@@ -10,6 +10,7 @@ mod config;
 mod flag_system;
 mod hub;
 mod ingest;
+mod mirror;
 mod store;
 mod support;
 mod tail;

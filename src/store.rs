@@ -6,6 +6,7 @@
 mod ack_guard;
 mod append;
 mod backlog;
+mod bucket;
 mod bus;
 mod embedded;
 mod error;
@@ -19,6 +20,7 @@ use std::{path::PathBuf, time::Duration};
 pub use ack_guard::AckGuard;
 pub use append::Origin;
 pub use backlog::{Claimed, InboxMessage, QueuedChange};
+pub use bucket::{BucketEntry, BucketWrite, REWRITE_EVERY};
 pub use bus::Bus;
 use embedded::Embedded;
 pub use error::StoreError;
@@ -135,11 +137,47 @@ impl Store {
         received
     }
 
-    pub fn bus(&self) -> Bus {
+    pub fn bus(&self, topic: &'static str) -> Bus {
         let Backend::JetStream(store) = &self.backend else { return Bus::alone() };
         let (bus, end) = Bus::pair();
-        store.bus(end);
+        store.bus(topic, end);
         bus
+    }
+
+    /// Whether other nodes may use this store.
+    pub fn is_shared(&self) -> bool {
+        matches!(self.backend, Backend::JetStream(_))
+    }
+
+    /// Reads from the [`bucket`].
+    pub async fn get(&self, key: &str) -> Result<Option<BucketEntry>, StoreError> {
+        match &self.backend {
+            Backend::Embedded(store) => store.bucket.get(key).await,
+            Backend::JetStream(store) => store.get(key).await,
+        }
+    }
+
+    /// Returns the key's new revision, or `None` if it did not have the expected one.
+    pub async fn put(&self, write: BucketWrite<'_>) -> Result<Option<u64>, StoreError> {
+        match &self.backend {
+            Backend::Embedded(store) => store.bucket.put(write).await,
+            Backend::JetStream(store) => store.put(write).await,
+        }
+    }
+
+    /// Removes every key that starts with `prefix` and a dot.
+    pub async fn remove_under(&self, prefix: &str) -> Result<(), StoreError> {
+        match &self.backend {
+            Backend::Embedded(store) => store.bucket.remove_under(prefix).await,
+            Backend::JetStream(store) => store.remove_under(prefix).await,
+        }
+    }
+
+    pub fn max_value_bytes(&self) -> usize {
+        match &self.backend {
+            Backend::Embedded(_) => usize::MAX,
+            Backend::JetStream(store) => store.max_value_bytes(),
+        }
     }
 
     /// Whether each client has a delivery record, so that [`Store::record`] does anything.

@@ -1,7 +1,9 @@
 //! Small parts that know nothing of flags. Any module may use them, and they use no other module.
 
+pub mod blocking;
 pub mod crypto;
 pub mod files;
+pub mod gzip;
 pub mod mailbox;
 pub mod memory;
 pub mod placeholder;

@@ -18,6 +18,7 @@ pub use viewer::Viewer;
 use crate::{
     access::Access,
     hub::Hub,
+    mirror::Mirrors,
     store::Store,
     support::{reloading::Reloading, tasks::Tasks},
 };
@@ -27,11 +28,13 @@ const MAX_BATCHES_WAITING: usize = 2048;
 pub fn start(
     store: &Store,
     hub: Hub,
+    mirrors: Mirrors,
     access: Reloading<Arc<Access>>,
     tasks: &mut Tasks,
 ) -> Arc<Tail> {
     let (to_peers, batches) = mpsc::channel(MAX_BATCHES_WAITING);
-    let (tail, reporter) = (Arc::new(Tail::new(to_peers)), OverviewReporter::new(hub, access));
-    tasks.spawn(peers::run(Arc::clone(&tail), store.bus(), batches, reporter));
+    let (tail, reporter) =
+        (Arc::new(Tail::new(to_peers)), OverviewReporter::new(hub, mirrors, access));
+    tasks.spawn(peers::run(Arc::clone(&tail), store.bus("tail"), batches, reporter));
     tail
 }

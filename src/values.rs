@@ -1,18 +1,19 @@
 //! Evaluated flags for WebSocket clients.
 //!
-//! Each environment has one rule source, which asks the flag API once for each change. Each client
-//! has a session, which reads its messages, and a tracker, which evaluates each new set of rules
-//! for that client's context. The hub decides when the result is written.
+//! Each environment has one rule source. Its rules come from its `evaluator`, or else from its
+//! mirror. Each client has a session, which reads its messages, and a tracker, which evaluates each
+//! new set of rules for that client's context. The hub decides when the result is written.
 
-mod document;
 mod error;
 mod evaluator;
 mod flag_api;
+mod from_evaluator;
+mod from_mirror;
 mod known_keys;
 mod remote;
 mod rule_source;
-mod schedule;
 mod session;
+mod stored_keys;
 mod tracker;
 
 use std::{collections::HashMap, sync::Arc};
@@ -26,17 +27,24 @@ use tracker::Tracker;
 
 use crate::{
     change::EnvironmentKey,
+    mirror::Mirrors,
+    store::Store,
     support::{mailbox::Mailbox, reloading::Reloading, tasks::Tasks},
 };
 
-/// Only a client key leads here, so the config file bounds how many there are.
+/// Only a configured key leads here, so the settings bound how many there are.
 pub struct RuleSources {
     known: Mutex<HashMap<EnvironmentKey, Arc<RuleSource>>>,
     unstarted: Mailbox<Arc<RuleSource>>,
 }
 
 impl RuleSources {
-    pub fn start(evaluators: Reloading<Arc<Evaluators>>, tasks: &mut Tasks) -> Self {
+    pub fn start(
+        evaluators: Reloading<Arc<Evaluators>>,
+        mirrors: Mirrors,
+        store: Arc<Store>,
+        tasks: &mut Tasks,
+    ) -> Self {
         let unstarted = Mailbox::<Arc<RuleSource>>::default();
         let sources = Self { known: Mutex::default(), unstarted: unstarted.clone() };
         tasks.spawn(async move {
@@ -44,7 +52,7 @@ impl RuleSources {
             loop {
                 tokio::select! {
                     new = unstarted.receive() => {
-                        running.extend(new.into_iter().map(|it| it.run(evaluators.clone())));
+                        running.extend(new.into_iter().map(|it| run(it, evaluators.clone(), &mirrors, &store)));
                     }
                     Some(()) = running.next() => {}
                 }
@@ -62,4 +70,30 @@ impl RuleSources {
         });
         Tracker::new(Arc::clone(source))
     }
+}
+
+async fn run(
+    source: Arc<RuleSource>,
+    mut evaluators: Reloading<Arc<Evaluators>>,
+    mirrors: &Mirrors,
+    store: &Store,
+) {
+    let supply_rules = async {
+        loop {
+            let evaluator = evaluators.current().get(&source.key).cloned();
+            let replaced =
+                async { while evaluators.next().await.get(&source.key) == evaluator.as_ref() {} };
+            let supply = async {
+                match &evaluator {
+                    Some(evaluator) => from_evaluator::run(&source, evaluator, store).await,
+                    None => from_mirror::run(&source, mirrors).await,
+                }
+            };
+            tokio::select! {
+                () = supply => {}
+                () = replaced => source.expect_rules(),
+            }
+        }
+    };
+    tokio::join!(supply_rules, stored_keys::run(&source.known_keys, &source.key, store));
 }

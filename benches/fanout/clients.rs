@@ -10,6 +10,7 @@ use crate::{peer::Peer, support::client::Client};
 /// Connections, or HTTP/2 streams, that may be waiting for their 200.
 const MAX_CONNECTING: usize = 256;
 const TIMEOUT: Duration = Duration::from_secs(60);
+const NO_EVENT: &str = "\0\0no event has this";
 
 #[derive(Clone, Copy)]
 pub enum Protocol {
@@ -45,7 +46,7 @@ impl Clients {
             peers: Vec::with_capacity(connections),
             buffer: vec![0; 256 << 10],
         };
-        let (mut waiting, nothing) = (0, Finder::new("\0\0no event has this"));
+        let (mut waiting, nothing) = (0, Finder::new(NO_EVENT));
         while client_set.peers.len() < connections || waiting > 0 {
             while client_set.peers.len() < connections && waiting < MAX_CONNECTING {
                 let index = client_set.peers.len();
@@ -69,20 +70,41 @@ impl Clients {
 
     /// Returns when the last stream got the event that ends with `mark`.
     pub fn until_all_have(&mut self, mark: &[u8]) -> Instant {
+        self.until_all_have_with(mark, |_| {})
+    }
+
+    /// After each read, `on_heard` gets how many streams it brought the event to.
+    pub fn until_all_have_with(&mut self, mark: &[u8], mut on_heard: impl FnMut(usize)) -> Instant {
         let (mark, mut lacking, deadline) =
             (Finder::new(mark), self.streams(), Instant::now() + TIMEOUT);
         while lacking > 0 {
             assert!(Instant::now() < deadline, "{lacking} clients never got the event");
-            lacking -= self.read(&mark).reached;
+            let reached = self.read(&mark).reached;
+            on_heard(reached);
+            lacking -= reached;
         }
         let now = Instant::now();
         self.peers.iter_mut().for_each(Peer::forget_event);
         now
     }
 
+    /// Reads until the server has been quiet for a moment.
+    pub fn discard_events(&mut self) {
+        let nothing = Finder::new(NO_EVENT);
+        self.read_for(Duration::from_millis(200), &nothing);
+        while !self.events.is_empty() {
+            self.read_for(Duration::from_millis(200), &nothing);
+        }
+    }
+
     fn read(&mut self, mark: &Finder) -> Progress {
-        self.poll.poll(&mut self.events, Some(TIMEOUT)).unwrap();
+        let progress = self.read_for(TIMEOUT, mark);
         assert!(!self.events.is_empty(), "the server went silent");
+        progress
+    }
+
+    fn read_for(&mut self, timeout: Duration, mark: &Finder) -> Progress {
+        self.poll.poll(&mut self.events, Some(timeout)).unwrap();
         let mut progress = Progress::default();
         for event in &self.events {
             self.peers[event.token().0].read(&mut self.buffer, mark, &mut progress);

@@ -6,9 +6,12 @@
 #![expect(clippy::unwrap_used, reason = "a failure ends the benchmark")]
 
 mod clients;
+mod environment;
 mod figures;
 mod floor;
+mod mirrored;
 mod peer;
+mod pool;
 mod publisher;
 mod scenarios;
 mod server;
@@ -20,10 +23,12 @@ mod tests {
     pub mod support;
 }
 
-use scenarios::{bursts, churn, growth, idling, publishing, scale, table, values};
+use scenarios::{
+    bursts, churn, documents, growth, idling, publishing, refetches, scale, table, values,
+};
 use tests::support;
 
-const SCENARIOS: [&str; 10] = [
+const SCENARIOS: [&str; 12] = [
     "table",
     "tls",
     "cluster",
@@ -32,6 +37,8 @@ const SCENARIOS: [&str; 10] = [
     "publishing",
     "bursts",
     "values",
+    "refetches",
+    "documents",
     "idling",
     "churn",
 ];
@@ -89,6 +96,8 @@ async fn main() {
             "publishing" => publishing::run(size).await,
             "bursts" => bursts::run(size).await,
             "values" => values::run(size).await,
+            "refetches" => refetches::run(size).await,
+            "documents" => documents::run(size).await,
             "idling" => idling::run(size).await,
             "churn" => churn::run(size).await,
             _ => panic!("no scenario {scenario}; choose all, or from {SCENARIOS:?}"),

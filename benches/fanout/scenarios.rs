@@ -2,9 +2,11 @@
 
 pub mod bursts;
 pub mod churn;
+pub mod documents;
 pub mod growth;
 pub mod idling;
 pub mod publishing;
+pub mod refetches;
 pub mod scale;
 pub mod table;
 pub mod values;

@@ -1,6 +1,6 @@
 //! A server under measurement, started afresh for each round.
 
-use std::{process::Command, sync::Arc, time::Duration};
+use std::{path::Path, process::Command, sync::Arc, time::Duration};
 
 use crate::{
     clients::Clients,
@@ -50,30 +50,32 @@ pub struct Options {
     pub cluster: bool,
     /// flagcast's config file.
     pub config: Option<&'static str>,
+    /// Where nginx finds `flags` and `flags.gz`, its answers to `/api/v1/flags/`.
+    pub files: Option<&'static Path>,
 }
 
-pub struct Server {
+pub struct ServerUnderTest {
     pub kind: Kind,
     pub client: Client,
     pub publisher: Publisher,
-    server: Server,
+    server: Running,
     /// How many acknowledgements the changes so far will lead to.
     acks_due: usize,
 }
 
-enum Server {
+enum Running {
     Flagcast(Box<(Node, Nats)>),
     Nchan(Proxy),
     Floor(Process),
 }
 
-impl Server {
+impl ServerUnderTest {
     pub async fn start(kind: Kind, options: Options) -> Self {
         let certificates = options.tls.then(|| Arc::new(Certificates::new()));
         let (client, server) = match kind {
             Kind::Shared => flagcast(Backend::Shared, options, certificates).await,
             Kind::PerClient => flagcast(Backend::PerClient, options, certificates).await,
-            Kind::Nchan => nchan(certificates).await,
+            Kind::Nchan => nchan(certificates, options.files).await,
             Kind::FloorOnOneThread => floor(1).await,
             Kind::FloorOnEachCore => floor(usage::cores()).await,
         };
@@ -83,14 +85,14 @@ impl Server {
     }
 
     pub fn flagcast(&self) -> Option<&(Node, Nats)> {
-        if let Server::Flagcast(parts) = &self.server { Some(parts) } else { None }
+        if let Running::Flagcast(parts) = &self.server { Some(parts) } else { None }
     }
 
     pub fn processes(&self) -> Vec<u32> {
         vec![match &self.server {
-            Server::Flagcast(parts) => parts.0.process.id(),
-            Server::Nchan(nginx) => nginx.process.id(),
-            Server::Floor(process) => process.id(),
+            Running::Flagcast(parts) => parts.0.process.id(),
+            Running::Nchan(nginx) => nginx.process.id(),
+            Running::Floor(process) => process.id(),
         }]
     }
 
@@ -130,7 +132,7 @@ async fn flagcast(
     backend: Backend,
     options: Options,
     certificates: Option<Arc<Certificates>>,
-) -> (Client, Server) {
+) -> (Client, Running) {
     let nats = if options.cluster { Nats::cluster().await } else { Nats::start().await };
     let setup = Node::on(&nats.url(), backend).set("FLAGCAST_MAX_STREAMS", "2000000");
     let setup = options.config.into_iter().fold(setup, Setup::config);
@@ -139,11 +141,11 @@ async fn flagcast(
         .fold(setup, |setup, certificates| setup.tls(certificates))
         .start()
         .await;
-    (Client::clone(&node), Server::Flagcast(Box::new((node, nats))))
+    (Client::clone(&node), Running::Flagcast(Box::new((node, nats))))
 }
 
 /// A worker per core, its memory store, and flagcast's routes, event name and heartbeat.
-async fn nchan(certificates: Option<Arc<Certificates>>) -> (Client, Server) {
+async fn nchan(certificates: Option<Arc<Certificates>>, files: Option<&Path>) -> (Client, Running) {
     let main = "load_module /usr/lib/nginx/modules/ngx_nchan_module.so;
         worker_processes auto;
         events { worker_connections 12000; }";
@@ -151,11 +153,18 @@ async fn nchan(certificates: Option<Arc<Certificates>>) -> (Client, Server) {
         let [certificate, key] = ["cert.pem", "key.pem"].map(|name| certificates.path(name));
         format!("ssl; ssl_protocols TLSv1.3; ssl_certificate {certificate:?}; ssl_certificate_key {key:?};")
     });
+    let flags = files.map_or(String::new(), |files| {
+        format!(
+            "location = /api/v1/flags/ {{ root {files:?}; rewrite ^ /flags break; gzip_static on;
+                default_type application/json; sendfile on; tcp_nopush on; open_file_cache max=4; }}"
+        )
+    });
     let http = |port| {
         format!(
             "server {{
                 listen 127.0.0.1:{port} reuseport backlog=4096 {tls}
                 keepalive_requests 1000000;
+                {flags}
                 nchan_channel_id $1;
                 nchan_message_buffer_length 64;
                 location ~ ^/sse/environments/([^/]+)/queue-change$ {{ nchan_publisher; }}
@@ -171,14 +180,14 @@ async fn nchan(certificates: Option<Arc<Certificates>>) -> (Client, Server) {
         )
     };
     let nginx = Proxy::nginx_with(main, http).await;
-    (Client { port: nginx.port, certificates }, Server::Nchan(nginx))
+    (Client { port: nginx.port, certificates }, Running::Nchan(nginx))
 }
 
-async fn floor(threads: usize) -> (Client, Server) {
+async fn floor(threads: usize) -> (Client, Running) {
     let port = free_port();
     let mut command = Command::new(std::env::current_exe().unwrap());
     let process =
         Process::spawn(command.args(["--floor", &port.to_string(), &threads.to_string()]));
     until_listening(port).await;
-    (Client::plain(port), Server::Floor(process))
+    (Client::plain(port), Running::Floor(process))
 }

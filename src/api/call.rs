@@ -18,6 +18,8 @@ pub type Answer = Result<Response, Refusal>;
 pub struct Call<'a> {
     pub services: &'a Arc<Services>,
     pub request: &'a Parts,
+    /// As the route table has it.
+    pub route_path: &'static str,
     /// What stands for the `{…}` in the route's path, still percent-encoded.
     pub parameter: &'a str,
     /// Whether a stream would be what keeps this request's connection open.

@@ -19,6 +19,12 @@ pub fn publisher(call: &Call) -> Result<(), Refusal> {
     if authorization(call.request).is_some_and(|secret| is_publisher_token(call, secret)) {
         return Ok(());
     }
+    if call.services.config.token.is_none() {
+        return Err(unauthorized(
+            "Token",
+            "this node has no SSE_AUTHENTICATION_TOKEN, so nobody can publish",
+        ));
+    }
     let detail = "the token is missing or wrong; send the node's SSE_AUTHENTICATION_TOKEN as \
                   \"Authorization: Token <token>\"";
     Err(unauthorized("Token", detail))
@@ -31,7 +37,17 @@ pub fn client(call: &Call) -> Result<Caller, Refusal> {
         let hint = access::hint(&String::from_utf8_lossy(&secret));
         Some(Caller { environment: environment.clone(), key: Some(key), hint })
     });
-    caller.ok_or_else(|| {
+    // Flagsmith's client-side key is public, and opens the same values on the mirror's routes.
+    let of_mirror = |secret: Cow<[u8]>| {
+        let key = str::from_utf8(&secret).ok()?;
+        let environment = call.services.mirrors.of(key)?.environment()?.clone();
+        access.admits(&environment, None).then(|| Caller {
+            environment,
+            key: None,
+            hint: access::hint(key),
+        })
+    };
+    caller.or_else(|| presented(call.request).find_map(of_mirror)).ok_or_else(|| {
         let detail = "the client key is missing or unknown; send one from the config file in \
                       X-API-Key, \"Authorization: Bearer\", ?api_key= or ?token=";
         unauthorized("Bearer", detail)
@@ -87,7 +103,12 @@ fn unauthorized(scheme: &'static str, detail: &str) -> Refusal {
 
 fn is_publisher_token(call: &Call, secret: &[u8]) -> bool {
     let presented = Token::presented(secret);
-    let is_current = call.services.config.token.current().matches(&presented);
+    let is_current = call
+        .services
+        .config
+        .token
+        .as_ref()
+        .is_some_and(|token| token.current().matches(&presented));
     is_current
         | call
             .services

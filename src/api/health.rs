@@ -1,6 +1,7 @@
 //! Probes and metrics.
 
 use http::StatusCode;
+use serde_json::json;
 
 use super::{
     call::{Answer, Call},
@@ -20,11 +21,23 @@ pub fn liveness(_: &Call) -> Answer {
 pub fn readiness(call: &Call) -> Answer {
     if call.services.lifecycle.is_draining() {
         Err(reply::unavailable("draining", "this node is shutting down").into())
+    } else if call.services.mirrors.is_starting() {
+        Err(reply::unavailable("starting", "a mirror is getting its first copy").into())
     } else if call.services.store.health().borrow().ever_reached {
         liveness(call)
     } else {
         store(call)
     }
+}
+
+/// Anyone may ask, so it names no environment, and a fault's detail stays in the log.
+pub fn mirrors(call: &Call) -> Answer {
+    let statuses = call.services.mirrors.statuses().into_iter().map(|(_, mut status)| {
+        status.fault.iter_mut().for_each(|fault| fault.detail.clear());
+        status
+    });
+    let body = json!({ "mirrors": statuses.collect::<Vec<_>>() });
+    Ok(Response::Reply(reply::json(StatusCode::OK, body)))
 }
 
 /// Anyone may ask, so the cause, which names servers and files, stays in the log.

@@ -6,7 +6,7 @@ use http::{Method, StatusCode, header, request::Parts};
 
 use super::{
     call::{Answer, Call},
-    credentials, reply,
+    credentials, flagsmith, reply,
     routes::{Credential, ROUTES, Route},
     services::Services,
     tail,
@@ -24,9 +24,38 @@ impl Handler for Router {
             let detail = "no such route; streams are at /sse/environments/{key}/stream";
             return Response::Reply(reply::not_found(detail));
         };
-        let call = Call { services: &self.0, request, parameter, pins_connection };
+        if route.needs_mirror() && self.0.mirrors.is_starting() {
+            return once_mirrors_started(Arc::clone(&self.0), route, request.clone());
+        }
+        let call =
+            Call { services: &self.0, request, route_path: route.path, parameter, pins_connection };
         answer(route, &call).unwrap_or_else(|refusal| Response::Reply(*refusal))
     }
+}
+
+/// Until its first document, a mirror may not know its client-side key. Some SDKs ask only once.
+fn once_mirrors_started(
+    services: Arc<Services>,
+    route: &'static Route,
+    request: Parts,
+) -> Response {
+    Response::deferred(async move |body| {
+        services.mirrors.started().await;
+        let (services, request) = (&services, &request);
+        let call = Call {
+            services,
+            request,
+            route_path: route.path,
+            parameter: "",
+            pins_connection: false,
+        };
+        match answer(route, &call) {
+            Ok(Response::Deferred(reply)) => reply(body).await,
+            Ok(Response::Reply(reply)) => reply,
+            Ok(_) => unreachable!("no mirror's route opens a stream"),
+            Err(refusal) => *refusal,
+        }
+    })
 }
 
 /// `None` unless the path fits the pattern. Slashes around a path never matter: a base URL that
@@ -48,8 +77,15 @@ fn answer(route: &Route, call: &Call) -> Answer {
     if route.needs_tail {
         tail::require(call)?;
     }
+    if route.needs_mirror() && call.services.mirrors.is_empty() {
+        let detail =
+            "this node mirrors no flag API; set FLAGCAST_FLAGSMITH_URL and FLAGCAST_FLAGSMITH_KEYS";
+        return Err(reply::not_found(detail).into());
+    }
     if request.method == Method::OPTIONS {
-        return Ok(Response::Reply(preflight(request, methods)));
+        // 200 is what Flagsmith answers.
+        let status = if route.needs_mirror() { StatusCode::OK } else { StatusCode::NO_CONTENT };
+        return Ok(Response::Reply(preflight(status, request, methods)));
     }
     if !methods.split(", ").any(|method| request.method == method) {
         let refusal = reply::error(
@@ -61,7 +97,13 @@ fn answer(route: &Route, call: &Call) -> Answer {
     }
     // An error here is the credential's. The handler's own answer is inside the `Ok`.
     let checked = match route.credential {
-        Credential::Anyone(handler) => Ok(handler(call)),
+        Credential::Anyone(handler) | Credential::Signature(handler) => Ok(handler(call)),
+        Credential::SdkKey(handler) => {
+            flagsmith::credentials::any_key(call).map(|caller| handler(call, caller))
+        }
+        Credential::ServerKey(handler) => {
+            flagsmith::credentials::server_key(call).map(|caller| handler(call, caller))
+        }
         Credential::Publisher(handler) => credentials::publisher(call).map(|()| handler(call)),
         Credential::Admin(handler) => credentials::admin(call).map(|()| handler(call)),
         Credential::ClientKey(handler) => {
@@ -75,13 +117,13 @@ fn answer(route: &Route, call: &Call) -> Answer {
 }
 
 /// No route trusts a cookie or an origin, so any page may send any header.
-fn preflight(request: &Parts, methods: &'static str) -> Reply {
-    let mut reply = reply::empty(StatusCode::NO_CONTENT)
+fn preflight(status: StatusCode, request: &Parts, methods: &'static str) -> Reply {
+    let mut reply = reply::empty(status)
         .with(header::ACCESS_CONTROL_ALLOW_METHODS, methods)
         .with(
             header::ACCESS_CONTROL_ALLOW_HEADERS,
             "Authorization, Cache-Control, Content-Type, If-None-Match, Last-Event-ID, X-API-Key, \
-             X-Flipswitch-SDK, X-Flipswitch-Runtime, X-Flipswitch-OS, X-Flipswitch-Features",
+             X-Environment-Key, X-Flipswitch-SDK, X-Flipswitch-Runtime, X-Flipswitch-OS, X-Flipswitch-Features",
         )
         .with(header::ACCESS_CONTROL_MAX_AGE, "86400");
     if let Some(wanted) = request.headers.get(header::ACCESS_CONTROL_REQUEST_HEADERS) {

@@ -2,15 +2,26 @@
 
 use super::{
     call::{Answer, Call},
-    console, health, latest, publish, subscribe, tail, values,
+    console,
+    flagsmith::{credentials::SdkCaller, flags, forward, identities, webhook},
+    health, latest, publish, subscribe, tail, values,
 };
 use crate::access::Caller;
 
 const GET: &str = "GET, HEAD, OPTIONS";
 const POST: &str = "POST, OPTIONS";
+const PUT: &str = "PUT, OPTIONS";
+const GET_POST: &str = "GET, HEAD, POST, OPTIONS";
 
 #[rustfmt::skip]
 pub static ROUTES: &[Route] = &[
+    route("/api/v1/flags",                        GET,  Credential::SdkKey(flags::flags)),
+    route("/api/v1/environment-document",         GET,  Credential::ServerKey(flags::document)),
+    route("/api/v1/identities",               GET_POST, Credential::SdkKey(identities::handle)),
+    route("/api/v1/analytics/flags",              POST, Credential::SdkKey(forward::handle)),
+    route("/api/v1/traits",                       POST, Credential::SdkKey(forward::handle)),
+    route("/api/v1/traits/bulk",                  PUT,  Credential::SdkKey(forward::handle)),
+    route("/hooks/flagsmith",                     POST, Credential::Signature(webhook::handle)),
     route("/sse/environments/{key}/queue-change", POST, Credential::Publisher(publish::handle))
         .on_refusal(publish::count_unauthorized),
     route("/sse/environments/{key}/stream",       GET,  Credential::KeyIfPrivate(subscribe::flagsmith)),
@@ -26,6 +37,7 @@ pub static ROUTES: &[Route] = &[
     route("/livez",                               GET,  Credential::Anyone(health::liveness)),
     route("/health/liveness",                     GET,  Credential::Anyone(health::liveness)),
     route("/health/readiness",                    GET,  Credential::Anyone(health::readiness)),
+    route("/health/mirrors",                      GET,  Credential::Anyone(health::mirrors)),
     route("/readyz",                              GET,  Credential::Anyone(health::store)),
     route("/health",                              GET,  Credential::Anyone(health::store)),
 ];
@@ -41,6 +53,12 @@ pub enum Credential {
     ClientKey(fn(&Call, Caller) -> Answer),
     /// The path names the environment. If that is private, one of its client keys is needed.
     KeyIfPrivate(fn(&Call, Caller) -> Answer),
+    /// `X-Environment-Key` has a mirrored environment's client-side key, or its server key.
+    SdkKey(fn(&Call, SdkCaller) -> Answer),
+    /// `X-Environment-Key` has a mirror's server key.
+    ServerKey(fn(&Call, SdkCaller) -> Answer),
+    /// The body is signed with a mirror's webhook secret. The handler checks that, as it reads the body.
+    Signature(fn(&Call) -> Answer),
 }
 
 pub struct Route {
@@ -59,6 +77,14 @@ const fn route(path: &'static str, methods: &'static str, credential: Credential
 }
 
 impl Route {
+    /// Without an upstream, such a route does not exist.
+    pub fn needs_mirror(&self) -> bool {
+        matches!(
+            self.credential,
+            Credential::SdkKey(_) | Credential::ServerKey(_) | Credential::Signature(_)
+        )
+    }
+
     const fn needs_tail(self) -> Self {
         Self { needs_tail: true, ..self }
     }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use crate::{
     access::Access,
+    mirror::Mirrors,
     store::Store,
     support::{reloading::Reloading, token::Token},
     tail::Tail,
@@ -12,7 +13,8 @@ use crate::{
 };
 
 pub struct Config {
-    pub token: Reloading<Token>,
+    /// `None` is allowed with an upstream. Nobody can publish then.
+    pub token: Option<Reloading<Token>>,
     pub previous_token: Option<Token>,
     pub admin_token: Option<Token>,
 }
@@ -21,6 +23,7 @@ pub struct Services {
     pub config: Config,
     pub store: Arc<Store>,
     pub access: Reloading<Arc<Access>>,
+    pub mirrors: Mirrors,
     pub rule_sources: RuleSources,
     /// `None` without an admin token.
     pub tail: Option<Arc<Tail>>,

@@ -40,10 +40,21 @@ impl Time {
 
     /// `2024-01-21T10:30:45.123Z`
     pub fn iso(self) -> impl fmt::Display {
+        fmt::from_fn(move |f| write!(f, "{:.3}", self.timestamp()))
+    }
+
+    /// `2024-01-21T10:30:45.123456+00:00`, as Python prints it.
+    pub fn iso_micros(self) -> impl fmt::Display {
+        fmt::from_fn(move |f| {
+            write!(f, "{:.6}", self.timestamp().display_with_offset(jiff::tz::Offset::UTC))
+        })
+    }
+
+    fn timestamp(self) -> jiff::Timestamp {
         let instant = i64::try_from(self.0)
             .ok()
             .and_then(|micros| jiff::Timestamp::from_microsecond(micros).ok());
-        fmt::from_fn(move |f| write!(f, "{:.3}", instant.unwrap_or(jiff::Timestamp::MAX)))
+        instant.unwrap_or(jiff::Timestamp::MAX)
     }
 
     /// The least time that is later than this one.

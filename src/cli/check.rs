@@ -2,6 +2,7 @@
 //! words what is wrong.
 
 mod browser;
+mod mirrors;
 mod report;
 mod stream;
 
@@ -24,7 +25,7 @@ pub struct Flags {
     /// Where clients connect
     url: Url,
 
-    /// Where publishers connect, if that is elsewhere
+    /// A node's own address, if a proxy at the URL hides queue-change and /health/mirrors
     #[arg(long, value_name = "URL")]
     publish_url: Option<Url>,
 
@@ -46,11 +47,8 @@ pub struct Flags {
 pub async fn run(flags: Flags) -> Result<(), Failure> {
     let trust = flags.tls.trust()?;
     let (client, url) = (Client::new(&trust), &flags.url);
-    let publisher = Publisher {
-        client: client.clone(),
-        url: flags.publish_url.clone().unwrap_or_else(|| url.clone()),
-        authorization: flags.token.authorization()?,
-    };
+    let node_url = flags.publish_url.as_ref().unwrap_or(url);
+    let authorization = flags.token.is_given().then(|| flags.token.authorization()).transpose()?;
     let key = EnvironmentKey::new(&format!("flagcast-check-{:016x}", fastrand::u64(..)));
     let key = key.map_err(|cause| Failure::Fault(cause.to_string()))?;
     let mut report = Report::default();
@@ -63,20 +61,38 @@ pub async fn run(flags: Flags) -> Result<(), Failure> {
         browser::http2(&Client::http2_only(&trust), &route, &mut report).await;
     }
 
+    let mirrors = mirrors::check(&client, node_url, &mut report).await;
+
     let sent_at = Instant::now();
-    let published = publisher.send(&key, Time::now(), true, &Details::default()).await;
-    let hint = |cause: &String| match flags.publish_url.is_none() && cause.contains("own address") {
-        true => format!("{cause}, with --publish-url"),
-        false => cause.clone(),
-    };
-    report.add(
-        "publish",
-        published.as_ref().map(|_| "the token is good, and the store took a change").map_err(hint),
-    );
+    let mut published = None;
+    if let Some(authorization) = authorization {
+        let publisher = Publisher { client: client.clone(), url: node_url.clone(), authorization };
+        let sent = publisher.send(&key, Time::now(), true, &Details::default()).await;
+        let hint =
+            |cause: &String| match flags.publish_url.is_none() && cause.contains("own address") {
+                true => format!("{cause}, with --publish-url"),
+                false => cause.clone(),
+            };
+        let finding = sent.as_ref().map(|_| "the token is good, and the store took a change");
+        report.add("publish", finding.map_err(hint));
+        published = sent.ok();
+    } else if mirrors == Some(0) {
+        return Err(Failure::Usage(
+            "set SSE_AUTHENTICATION_TOKEN to the token that the nodes have".into(),
+        ));
+    } else {
+        report.note(
+            "publish",
+            "skipped, since SSE_AUTHENTICATION_TOKEN is not set; a mirror needs none",
+        );
+        if mirrors.is_none() {
+            report.note("mirror", "not checked; give a node's own address with --publish-url");
+        }
+    }
 
     if let Ok(mut stream) = opened {
         let mut is_alive = true;
-        if let Ok(id) = &published {
+        if let Some(id) = &published {
             is_alive = report.add("delivery", stream.awaits_change(id, sent_at).await);
         }
         if is_alive && !flags.quick {

@@ -70,6 +70,10 @@ pub struct TokenFlags {
 }
 
 impl TokenFlags {
+    pub fn is_given(&self) -> bool {
+        given(&self.token).or(given(&self.token_file)).is_some()
+    }
+
     pub fn authorization(&self) -> Result<HeaderValue, Failure> {
         let token = match (given(&self.token), given(&self.token_file)) {
             (Some(token), _) => Ok(token.to_owned()),

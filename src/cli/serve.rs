@@ -13,6 +13,7 @@ use crate::{
     config::{ServeFlags, Settings},
     hub,
     ingest::{self, SourceServices},
+    mirror::{self, Mirrors},
     store::Store,
     support::{memory, stop::Stopper, tasks::Tasks},
     tail,
@@ -58,7 +59,8 @@ pub fn run(flags: &ServeFlags) -> ExitCode {
     )
 }
 
-async fn serve(settings: Settings) -> Result<(), String> {
+async fn serve(mut settings: Settings) -> Result<(), String> {
+    let upstreams = settings.take_upstreams();
     let Settings { api, transport, store, timing, file, .. } = settings;
     let mut signals =
         StopSignals::listen().map_err(|error| format!("cannot hear signals: {error}"))?;
@@ -67,13 +69,27 @@ async fn serve(settings: Settings) -> Result<(), String> {
         Store::open(store, &mut tasks).map_err(|error| error.to_string())?;
     let store = Arc::new(store);
     let access = file.part(|file| Arc::clone(&file.access));
-    let hub = hub::start(Arc::clone(&store), store_events, access.clone(), timing, &mut tasks);
+    let (mirrors, workers) = (Mirrors::default(), Stopper::default());
+    let observe = {
+        let mirrors = mirrors.clone();
+        move |event: &_| mirrors.observe(event)
+    };
+    let hub =
+        hub::start(Arc::clone(&store), store_events, observe, access.clone(), timing, &mut tasks);
+    mirror::start(
+        mirrors.clone(),
+        upstreams,
+        Arc::clone(&store),
+        hub.clone(),
+        workers.signal(),
+        &mut tasks,
+    );
+    let evaluators = file.part(|file| Arc::clone(&file.evaluators));
     let rule_sources =
-        RuleSources::start(file.part(|file| Arc::clone(&file.evaluators)), &mut tasks);
+        RuleSources::start(evaluators, mirrors.clone(), Arc::clone(&store), &mut tasks);
     let tail = (api.admin_token.is_some())
-        .then(|| tail::start(&store, hub.clone(), access.clone(), &mut tasks));
+        .then(|| tail::start(&store, hub.clone(), mirrors.clone(), access.clone(), &mut tasks));
 
-    let workers = Stopper::default();
     tasks.spawn(ingest::read_inbox(Arc::clone(&store), workers.signal()));
     let sources =
         SourceServices { store: Arc::clone(&store), hub: hub.clone(), access: access.clone() };
@@ -85,6 +101,7 @@ async fn serve(settings: Settings) -> Result<(), String> {
         config: api,
         store: Arc::clone(&store),
         access,
+        mirrors,
         rule_sources,
         tail,
         capacity: Arc::clone(&capacity),

@@ -7,6 +7,8 @@ use std::{error::Error, time::Duration};
 pub enum ClientError {
     #[error("no answer within {0:?}")]
     TimedOut(Duration),
+    #[error("its answer is too large")]
+    TooLarge,
     #[error("{0}")]
     Failed(String),
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::{HeaderValue, Request, Response, StatusCode, header};
-use http_body_util::{BodyExt, Full, Limited};
+use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
 use hyper::body::Incoming;
 use hyper_rustls::{FixedServerNameResolver, HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::{
@@ -81,10 +81,12 @@ pub async fn read_whole(
     max_bytes: usize,
 ) -> Result<Response<Bytes>, ClientError> {
     let (head, body) = response.into_parts();
-    let body = Limited::new(body, max_bytes)
-        .collect()
-        .await
-        .map_err(|error| ClientError::caused_by(&*error))?;
+    let body = Limited::new(body, max_bytes).collect().await.map_err(|error| match error
+        .is::<LengthLimitError>(
+    ) {
+        true => ClientError::TooLarge,
+        false => ClientError::caused_by(&*error),
+    })?;
     Ok(Response::from_parts(head, body.to_bytes()))
 }
 

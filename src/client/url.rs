@@ -57,6 +57,10 @@ impl Url {
         self.with_path(&target[url::Position::BeforePath..url::Position::AfterQuery])
     }
 
+    pub fn with_query(&self, query: &str) -> Option<Self> {
+        self.with_path(&format!("{}?{query}", self.0.path()))
+    }
+
     fn with_path(&self, path_and_query: &str) -> Option<Self> {
         let mut parts = self.0.clone().into_parts();
         parts.path_and_query = Some(path_and_query.parse().ok()?);

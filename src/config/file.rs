@@ -9,14 +9,17 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use lenient::{Field, List, Text, items};
 use reader::{Reader, after_prefix, or_variable, resolve};
-use tables::{EnvironmentTable, EvaluatorTable, FileTable, SourceTable, WebhookTable};
+use tables::{
+    EnvironmentTable, EvaluatorTable, FileTable, SourceTable, UpstreamTable, WebhookTable,
+};
 
-use super::values;
+use super::{upstreams, values};
 use crate::{
     access::{Access, ClientKey, Environment},
     change::EnvironmentKey,
     client::Trust,
     ingest::{Database, Postgres, Relay, Source},
+    mirror::Upstream,
     values::{Evaluator, EvaluatorKind, Evaluators},
     webhook::Webhook,
 };
@@ -28,6 +31,7 @@ const MAX_CHANNEL_BYTES: usize = 63;
 pub struct ConfigFile {
     pub access: Arc<Access>,
     pub evaluators: Arc<Evaluators>,
+    pub upstreams: Vec<Upstream>,
     pub sources: Vec<Source>,
     pub webhooks: Vec<Webhook>,
     /// Those that it names with `env:`.
@@ -37,7 +41,7 @@ pub struct ConfigFile {
 impl ConfigFile {
     pub fn parse(text: &str) -> Result<Self, String> {
         let (file, table): (_, FileTable) = Reader::parse(text)?;
-        let (mut access, mut evaluators) = <(Access, Evaluators)>::default();
+        let (mut access, mut evaluators, mut upstreams) = <(Access, Evaluators, Vec<_>)>::default();
         let mut environments: Vec<_> = table.environments.into_iter().collect();
         environments.sort_by_key(|(_, table)| table.span().start);
         for (key, table) in environments {
@@ -46,6 +50,14 @@ impl ConfigFile {
             if let Some(table) = table.evaluator.take() {
                 evaluators
                     .insert(key.clone(), evaluator(file.enter(table.span()), table.into_inner())?);
+            }
+            if let Some(table) = table.upstream.take() {
+                upstreams.push(upstream(
+                    file.enter(table.span()),
+                    table.into_inner(),
+                    &key,
+                    &upstreams,
+                )?);
             }
             add_environment(reader, key, table, &mut access)?;
         }
@@ -68,6 +80,7 @@ impl ConfigFile {
         Ok(Self {
             access: access.into(),
             evaluators: evaluators.into(),
+            upstreams,
             sources,
             webhooks,
             variables,
@@ -78,6 +91,7 @@ impl ConfigFile {
     pub fn loses_in(&self, new: &Self) -> bool {
         self.access.loses_in(&new.access)
             || self.evaluators.iter().any(|(key, old)| new.evaluators.get(key) != Some(old))
+            || self.upstreams.iter().any(|upstream| !new.upstreams.contains(upstream))
             || self.sources.iter().any(|source| !new.sources.contains(source))
             || self.webhooks.iter().any(|webhook| !new.webhooks.contains(webhook))
     }
@@ -124,6 +138,41 @@ fn evaluator(reader: Reader, table: EvaluatorTable) -> Result<Evaluator, String>
         url: reader.required("url", table.url, or_variable(str::parse))?,
         headers,
         refresh: reader.period("refresh", table.refresh, Duration::from_mins(1))?,
+        trust: trust(reader, table.ca)?,
+    })
+}
+
+fn upstream(
+    reader: Reader,
+    table: UpstreamTable,
+    environment: &EnvironmentKey,
+    others: &[Upstream],
+) -> Result<Upstream, String> {
+    if environment.as_str().starts_with("ser.") {
+        return Err(
+            reader.error("name the table after the client-side key, not the server-side one")
+        );
+    }
+    reader.required("kind", table.kind, |text| values::choice(text, &[("flagsmith", ())]))?;
+    let key = |text: &str| match text.parse()? {
+        key if others.iter().any(|other| other.key == key) => {
+            Err("another environment's upstream has this key".to_owned())
+        }
+        key => Ok(key),
+    };
+    Ok(Upstream {
+        environment: Some(environment.clone()),
+        url: reader.required("url", table.url, or_variable(str::parse))?,
+        key: reader.required("key", table.key, or_variable(key))?,
+        poll: reader.period("poll", table.poll, Upstream::DEFAULT_POLL)?,
+        identities: reader
+            .optional("identities", table.identities, upstreams::identities)?
+            .unwrap_or_default(),
+        webhook_secret: reader.optional(
+            "webhook_secret",
+            table.webhook_secret,
+            or_variable(str::parse),
+        )?,
         trust: trust(reader, table.ca)?,
     })
 }

@@ -8,7 +8,7 @@ pub struct ServeFlags {
     #[arg(long, env = "LISTEN_ADDR", value_name = "ADDRESSES")]
     pub listen_addr: Option<String>,
 
-    /// The secret that publishers send (required, or its file)
+    /// The secret that publishers send (or its file); required without an upstream
     #[arg(long = "sse-authentication-token", env = "SSE_AUTHENTICATION_TOKEN")]
     #[arg(hide_env_values = true, allow_hyphen_values = true)]
     pub token: Option<String>,
@@ -39,6 +39,44 @@ pub struct ServeFlags {
     /// The certificate's PEM private key
     #[arg(long, env = "FLAGCAST_TLS_KEY", value_name = "FILE")]
     pub tls_key: Option<String>,
+
+    /// Flagsmith's API, to mirror; such as http://flagsmith:8000/api/v1/
+    #[arg(long, env = "FLAGCAST_FLAGSMITH_URL", value_name = "URL", hide_env_values = true)]
+    #[arg(help_heading = "Mirror")]
+    pub flagsmith_url: Option<String>,
+
+    /// One server-side key for each environment to mirror, comma-separated
+    #[arg(long, env = "FLAGCAST_FLAGSMITH_KEYS", value_name = "KEYS", hide_env_values = true)]
+    #[arg(help_heading = "Mirror")]
+    pub flagsmith_keys: Option<String>,
+
+    /// A file that holds those keys; it is read again when it changes
+    #[arg(
+        long,
+        env = "FLAGCAST_FLAGSMITH_KEYS_FILE",
+        value_name = "FILE",
+        help_heading = "Mirror"
+    )]
+    pub flagsmith_keys_file: Option<String>,
+
+    /// forward: Flagsmith answers /identities/; local: the copy does, without stored traits
+    /// [default: forward]
+    #[arg(
+        long,
+        env = "FLAGCAST_FLAGSMITH_IDENTITIES",
+        value_name = "MODE",
+        help_heading = "Mirror"
+    )]
+    pub flagsmith_identities: Option<String>,
+
+    /// The secret of a Flagsmith webhook to /hooks/flagsmith [default: none]
+    #[arg(long, env = "FLAGCAST_FLAGSMITH_WEBHOOK_SECRET", value_name = "SECRET")]
+    #[arg(hide_env_values = true, allow_hyphen_values = true, help_heading = "Mirror")]
+    pub flagsmith_webhook_secret: Option<String>,
+
+    /// The pause between polls of the flag API [default: 1s]
+    #[arg(long, env = "FLAGCAST_POLL", value_name = "DURATION", help_heading = "Mirror")]
+    pub poll: Option<String>,
 
     /// NATS servers, comma-separated, with any credentials [default: none, the embedded store]
     #[arg(long, env = "NATS_URL", value_name = "URLS", hide_env_values = true)]

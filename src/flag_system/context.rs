@@ -1,11 +1,12 @@
 //! Whom to evaluate the flags for.
 
-use std::fmt::Write;
+use std::{collections::BTreeMap, fmt::Write};
 
 use serde_json::{Map, Value};
 
 const MAX_FIELDS: usize = 256;
 
+#[derive(Default)]
 pub struct Context {
     pub user_id: Option<String>,
     /// Sorted by name, with those from `custom` among them.
@@ -34,6 +35,18 @@ impl Context {
             fields.into_iter().partition(|(_, value)| value.is_array() || value.is_object());
         let nested = nested.into_iter().map(|(name, value)| (name, value.to_string())).collect();
         Ok(Self { user_id, scalars: scalars.into(), nested })
+    }
+
+    /// Every field is a trait, whatever its name. The last of a name counts.
+    pub fn of_traits(traits: impl Iterator<Item = (String, Value)>) -> Self {
+        let scalars = traits.collect::<BTreeMap<_, _>>().into_iter().collect();
+        Self { scalars, ..Self::default() }
+    }
+
+    /// In the order of their names, without those that are null.
+    pub fn scalars(&self) -> impl Iterator<Item = (&str, &Value)> {
+        let present = self.scalars.iter().filter(|(_, value)| !value.is_null());
+        present.map(|(name, value)| (name.as_str(), value))
     }
 
     pub fn scalar(&self, name: &str) -> Option<&Value> {

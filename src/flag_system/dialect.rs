@@ -41,7 +41,7 @@ impl Dialect {
 
     pub fn event(self, key: &EnvironmentKey, subject: EventScope) -> Frame {
         match self {
-            Self::Flagsmith(_) => subject.latest().map_or(Frame::NOTHING, flagsmith::event),
+            Self::Flagsmith(_) => flagsmith::event(subject),
             Self::Flipswitch => flipswitch::event(subject),
             Self::FeatureSignals => featuresignals::event(key, subject),
             Self::Ofrep => ofrep::event(subject),

@@ -22,7 +22,7 @@ pub fn connected(key: &EnvironmentKey) -> Frame {
 pub fn event(key: &EnvironmentKey, subject: EventScope) -> Frame {
     let details = match subject {
         EventScope::Change(stored) => &stored.change.details,
-        EventScope::Everything { .. } => &Details::default(),
+        _ => &Details::default(),
     };
     let [key, flag, action] =
         [key.as_str(), details.flag_id_or_key(), details.action()].map(quoted);

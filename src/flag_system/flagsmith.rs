@@ -1,17 +1,28 @@
-//! Flagsmith: its real-time events, its SDKs' quirks, its environment document, and an engine that
-//! evaluates that document. `docs/websocket.md` says why the engine is not Flagsmith's Rust crate.
+//! Flagsmith: its real-time events, its SDKs' quirks, its environment document, an engine that
+//! evaluates that document, its API's answers, and its webhooks. `docs/websocket.md` says why the
+//! engine is not Flagsmith's Rust crate.
 
+mod answers;
 mod condition;
+mod content;
 mod document;
 mod engine;
 mod evaluation;
 mod events;
+mod identity_request;
 mod pages;
 mod property;
+mod python_regex;
+mod remote;
 mod scalar;
 mod sdk_quirk;
+pub mod webhook;
 
-pub use engine::Engine;
+pub use engine::KeyKind;
 pub use events::{event, time_in};
-pub use pages::{API_PREFIX, DOCUMENT_ROUTE, compile, next_link};
+pub use identity_request::{IdentityRequest, query_parameter};
+pub use pages::{
+    API_PREFIX, DOCUMENT_ROUTE, KEY_HEADER, Snapshot, TIME_HEADER, checksum, next_link,
+};
+pub use remote::{IDENTITIES_ROUTE, identities_request, is_own_answer, read_identities_answer};
 pub use sdk_quirk::SdkQuirk;

@@ -12,7 +12,7 @@ const DEFAULT_REASON: &str = "segment-modified";
 pub fn event(subject: EventScope) -> Frame {
     let details = match subject {
         EventScope::Change(stored) => &stored.change.details,
-        EventScope::Everything { .. } => &Details::default(),
+        _ => &Details::default(),
     };
     let (name, field, text) = match &details.flag_key {
         Some(flag) => ("flag-updated", "flagKey", flag.as_str()),

@@ -30,8 +30,11 @@ impl Frame {
     }
 
     /// `data` must print as one line.
-    pub fn event(id: ChangeId, name: &str, data: impl Display) -> Self {
-        Self::new(&format!("id: {id}\nevent: {name}\ndata: {data}\n\n"))
+    pub fn event(id: impl Into<Option<ChangeId>>, name: &str, data: impl Display) -> Self {
+        match id.into() {
+            Some(id) => Self::new(&format!("id: {id}\nevent: {name}\ndata: {data}\n\n")),
+            None => Self::event_without_id(name, data),
+        }
     }
 
     /// An event that does not move the client's position.

@@ -43,7 +43,11 @@ struct Dispatcher {
     draining: bool,
 }
 
-pub async fn run(hub: Hub, mut events: mpsc::Receiver<StoreEvent>) -> Result<(), String> {
+pub async fn run(
+    hub: Hub,
+    mut events: mpsc::Receiver<StoreEvent>,
+    observe: impl Fn(&StoreEvent),
+) -> Result<(), String> {
     let store = &hub.0.store;
     let mut dispatcher = Dispatcher::default();
     let mut lookups = FuturesUnordered::new();
@@ -70,7 +74,10 @@ pub async fn run(hub: Hub, mut events: mpsc::Receiver<StoreEvent>) -> Result<(),
         let has_more_shards = dispatcher.index.notify(SHARDS_PER_TURN);
         tokio::select! {
             1.. = events.recv_many(&mut batch, EVENTS_PER_TURN) => {
-                batch.drain(..).for_each(|event| dispatcher.on_store_event(event));
+                for event in batch.drain(..) {
+                    observe(&event);
+                    dispatcher.on_store_event(event);
+                }
             }
             requests = hub.0.requests.receive() => {
                 requests.into_iter().for_each(|request| dispatcher.on_request(request));
@@ -124,6 +131,7 @@ impl Dispatcher {
                 reply.send(HubReport { clients: self.index.subscriber_counts(), changes }).ok();
             }
             Request::Unwatch { key, shard } => self.index.unwatch(&key, shard),
+            Request::ChangedLocally(key, time) => self.index.changed_locally(key, time),
             Request::Drain(window) => {
                 self.draining = true;
                 self.index.set_node_state(NodeState::Draining(window));

@@ -14,7 +14,7 @@ use super::{
     round_robin::{Round, RoundRobin},
 };
 use crate::{
-    change::{EnvironmentKey, Epoch, Stored},
+    change::{EnvironmentKey, Epoch, Stored, Time},
     store::AckGuard,
     support::mailbox::Mailbox,
 };
@@ -60,6 +60,8 @@ pub struct EnvironmentIndex {
     lookup_queue: BTreeMap<u64, EnvironmentKey>,
     next_place: u64,
     unaudited: Vec<EnvironmentKey>,
+    /// The times of changes that a mirror could not store, each until the store has a later one.
+    unstored: HashMap<EnvironmentKey, Time>,
     epoch: Epoch,
     resyncs: u64,
     node_state: NodeState,
@@ -100,7 +102,10 @@ impl EnvironmentIndex {
             Some(recent) => {
                 inbox.post(ShardMessage::Latest { key, recent, round: Round::default() })
             }
-            None => self.queue_lookup(key),
+            None => {
+                self.queue_lookup(key.clone());
+                self.deliver_unstored(key);
+            }
         }
     }
 
@@ -184,6 +189,11 @@ impl EnvironmentIndex {
         }
     }
 
+    pub fn changed_locally(&mut self, key: EnvironmentKey, time: Time) {
+        self.unstored.insert(key.clone(), time);
+        self.deliver_unstored(key);
+    }
+
     /// Tells up to `budget` shards, and returns whether any are left. Waking them all at once
     /// would put a small environment's change behind a huge one's in the runtime's queue.
     pub fn notify(&mut self, mut budget: usize) -> bool {
@@ -228,12 +238,39 @@ impl EnvironmentIndex {
     }
 
     fn update(&mut self, key: EnvironmentKey, stored: Option<Stored>, guard: Option<AckGuard>) {
+        let greatest = stored.as_ref().map(|stored| stored.greatest);
+        if self.unstored.get(&key).is_some_and(|time| Some(*time) <= greatest) {
+            self.unstored.remove(&key);
+        }
         let Some(environment) = self.environments.get_mut(&key) else { return };
         let urgent = stored.as_ref().is_some_and(|stored| stored.change.urgent);
         let is_new = environment.apply(stored, self.epoch, self.version);
-        self.version = self.version.max(environment.recent.as_ref().map_or(0, |it| it.version));
+        if let Some(recent) = &mut environment.recent {
+            recent.unstored = self.unstored.get(&key).copied();
+            self.version = self.version.max(recent.version);
+        }
         // Even a change that is known may still be owed to a client, so its guard goes to the shards.
         if (is_new || guard.is_some()) && environment.rounds.begin(Round { urgent, guard }) {
+            self.active_rounds.push_back(key);
+        }
+    }
+
+    fn deliver_unstored(&mut self, key: EnvironmentKey) {
+        let Some((environment, time)) =
+            self.environments.get_mut(&key).zip(self.unstored.get(&key))
+        else {
+            return;
+        };
+        let mut recent = match &environment.recent {
+            Some(old) => {
+                RecentChanges::after_gap(old.version, old.position().epoch, old.latest().cloned())
+            }
+            None => RecentChanges::after_gap(self.version, self.epoch, None),
+        };
+        recent.unstored = Some(*time);
+        self.version = self.version.max(recent.version);
+        environment.recent = Some(recent);
+        if environment.rounds.begin(Round::default()) {
             self.active_rounds.push_back(key);
         }
     }

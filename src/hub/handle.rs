@@ -20,6 +20,7 @@ use super::{
 };
 use crate::{
     access::Access,
+    change::{EnvironmentKey, Time},
     store::{ClientId, Store},
     support::{mailbox::Mailbox, reloading::Reloading},
 };
@@ -57,6 +58,11 @@ impl Hub {
     /// Ends all streams, evenly over `window`. Each keeps receiving until it ends.
     pub fn drain(&self, window: Duration) {
         self.0.requests.post(Request::Drain(self.now()..self.now() + millis(window)));
+    }
+
+    /// Tells this node's clients of a change that could not be stored. Their event has no id.
+    pub fn announce_locally(&self, key: EnvironmentKey, time: Time) {
+        self.0.requests.post(Request::ChangedLocally(key, time));
     }
 
     /// When an HTTP/2 connection should stop taking streams, or those that end of old age would

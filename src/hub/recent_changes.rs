@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::{
-    change::{Epoch, Position, Stored},
+    change::{Epoch, Position, Stored, Time},
     flag_system::EventScope,
 };
 
@@ -18,18 +18,25 @@ pub struct RecentChanges {
     pub version: Version,
     epoch: Epoch,
     changes: Arc<[Stored]>,
+    /// The time of a later change that only this node knows of.
+    pub unstored: Option<Time>,
 }
 
 impl RecentChanges {
     /// Whoever stands at `version` or before has missed changes that are not known.
     pub fn after_gap(version: Version, epoch: Epoch, latest: Option<Stored>) -> Self {
-        Self { version: version + 2, epoch, changes: latest.into_iter().collect() }
+        Self { version: version + 2, epoch, changes: latest.into_iter().collect(), unstored: None }
     }
 
     pub fn then(&self, next: Stored) -> Self {
         let kept = &self.changes[self.changes.len().saturating_sub(MAX_KEPT - 1)..];
         let (version, epoch) = (self.version + 1, next.position.epoch);
-        Self { version, epoch, changes: kept.iter().cloned().chain([next]).collect() }
+        Self {
+            version,
+            epoch,
+            changes: kept.iter().cloned().chain([next]).collect(),
+            unstored: None,
+        }
     }
 
     pub fn latest(&self) -> Option<&Stored> {
@@ -47,6 +54,10 @@ impl RecentChanges {
     }
 
     pub fn everything(&self) -> EventScope<'_> {
-        EventScope::Everything { position: self.position(), latest: self.latest() }
+        let position = self.position();
+        match self.unstored {
+            Some(time) => EventScope::Unstored { position, time },
+            None => EventScope::Everything { position, latest: self.latest() },
+        }
     }
 }

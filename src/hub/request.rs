@@ -9,11 +9,12 @@ use super::{
     environment_index::{ShardHandle, ShardId},
     report::HubReport,
 };
-use crate::change::EnvironmentKey;
+use crate::change::{EnvironmentKey, Time};
 
 pub enum Request {
     Watch { key: EnvironmentKey, shard: ShardId, handle: ShardHandle },
     Unwatch { key: EnvironmentKey, shard: ShardId },
+    ChangedLocally(EnvironmentKey, Time),
     Drain(Range<Millis>),
     HubReport(oneshot::Sender<HubReport>),
 }

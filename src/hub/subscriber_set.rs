@@ -117,7 +117,7 @@ impl<W: ClientWriter> SubscriberSet<W> {
     pub fn progress(&mut self, id: SubscriberId, check: impl FnOnce(&mut W) -> WriteStatus) {
         self.visit(id, |subscriber, topic, context| {
             let status = check(&mut subscriber.writer);
-            subscriber.take(status, topic, context)
+            subscriber.on_write_status(status, topic, context)
         });
     }
 

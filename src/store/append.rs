@@ -30,13 +30,22 @@ pub enum Origin {
     Upstream {
         stamp: u64,
     },
+    /// It has the stamp of a mirror's copy, so it is stored once though several nodes try. Its time
+    /// is later than every earlier one, which may have gone out with the old copy.
+    Mirror {
+        stamp: u64,
+    },
 }
 
 impl Origin {
     /// The stamp to search for, if the store may have this change already.
     pub(super) fn possible_copy(self, change: &Change, head: Head) -> Option<u64> {
         match self {
-            Self::Upstream { stamp } if change.updated_at <= head.greatest => Some(stamp),
+            Self::Upstream { stamp } | Self::Mirror { stamp }
+                if change.updated_at <= head.greatest =>
+            {
+                Some(stamp)
+            }
             _ => None,
         }
     }
@@ -44,6 +53,7 @@ impl Origin {
     pub(super) fn record(self, change: &Change, head: Head, position: Position) -> Stored {
         let (stamp, least) = match self {
             Self::Upstream { stamp } => (stamp, head.greatest),
+            Self::Mirror { stamp } => (stamp, head.greatest.next()),
             // Flagsmith's mobile SDKs ignore a time that they have heard before. So one change from
             // a clock that is ahead would hide all others, unless each moves the time on.
             Self::Here if head.greatest > change.accepted_at => {

@@ -1,6 +1,7 @@
 //! The store of a single node: one file, written by one thread that commits in groups.
 
 mod backlogs;
+mod bucket;
 mod file;
 mod writer;
 
@@ -10,6 +11,7 @@ use std::{
 };
 
 use backlogs::Backlogs;
+use bucket::FileBucket;
 use file::{StoreFile, blocking};
 use tokio::sync::{mpsc, oneshot};
 use writer::{Append, Writer};
@@ -29,6 +31,7 @@ use crate::{
 const MAX_WAITING: usize = 16_384;
 
 pub struct Embedded {
+    pub bucket: FileBucket,
     file: Arc<StoreFile>,
     backlogs: Arc<Backlogs>,
     jobs: std_mpsc::SyncSender<Append>,
@@ -51,7 +54,7 @@ impl Embedded {
             Writer { file: Arc::clone(&file), backlogs: Arc::clone(&backlogs), events, health };
         let thread = tokio::task::spawn_blocking(move || writer.run(&waiting));
         tasks.spawn(async { thread.await.map_err(|panic| format!("the store failed: {panic}")) });
-        Ok(Self { file, backlogs, jobs })
+        Ok(Self { bucket: FileBucket::open(dir), file, backlogs, jobs })
     }
 
     pub async fn append(

@@ -7,6 +7,7 @@
 mod api;
 mod append_locks;
 mod backlog;
+mod bucket;
 mod bus;
 mod change_stream;
 mod client_consumers;

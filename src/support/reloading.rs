@@ -28,6 +28,30 @@ impl<T: Clone + Send + Sync + 'static> Reloading<T> {
         self.0.borrow_and_update().clone()
     }
 
+    /// A value made of this and another, which follows both.
+    pub fn combine<U, P>(
+        &self,
+        mut other: Reloading<U>,
+        make: impl Fn(T, U) -> P + Send + 'static,
+    ) -> Reloading<P>
+    where
+        U: Clone + Send + Sync + 'static,
+        P: Send + Sync + 'static,
+    {
+        let (combined, receiver) = watch::channel(make(self.current(), other.current()));
+        let mut this = self.clone();
+        tokio::spawn(async move {
+            loop {
+                tokio::select! {
+                    _ = this.next() => {}
+                    _ = other.next() => {}
+                }
+                combined.send_replace(make(this.current(), other.current()));
+            }
+        });
+        Reloading(receiver)
+    }
+
     /// A part of the value, which follows the whole.
     pub fn part<P: Send + Sync + 'static>(&self, pick: fn(&T) -> P) -> Reloading<P> {
         let (part, receiver) = watch::channel(pick(&self.current()));

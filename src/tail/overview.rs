@@ -11,6 +11,7 @@ use crate::{
     access::Access,
     change::{EnvironmentKey, Stored},
     hub::Hub,
+    mirror::Mirrors,
     support::{reloading::Reloading, text},
     telemetry::METRICS,
 };
@@ -21,6 +22,7 @@ const MAX_ENVIRONMENTS: usize = 100;
 pub struct OverviewReporter {
     pub node: String,
     hub: Hub,
+    mirrors: Mirrors,
     access: Reloading<Arc<Access>>,
 }
 
@@ -35,13 +37,14 @@ pub struct Report {
     streams: i64,
     store_up: bool,
     environments: Vec<Value>,
+    mirrors: Vec<Value>,
     /// `flagcast_delivery_seconds`, as it stands.
     delivery: Value,
 }
 
 impl OverviewReporter {
-    pub fn new(hub: Hub, access: Reloading<Arc<Access>>) -> Self {
-        Self { node: format!("{:08x}", fastrand::u32(..)), hub, access }
+    pub fn new(hub: Hub, mirrors: Mirrors, access: Reloading<Arc<Access>>) -> Self {
+        Self { node: format!("{:08x}", fastrand::u32(..)), hub, mirrors, access }
     }
 
     /// This node's report, and the last changes that it heard of.
@@ -51,6 +54,12 @@ impl OverviewReporter {
         let environments = hub.clients.iter().take(MAX_ENVIRONMENTS).map(|(key, clients)| {
             json!({ "environment": id(key), "label": access.label(key), "clients": clients })
         });
+        let mirrors =
+            self.mirrors.statuses().into_iter().take(MAX_ENVIRONMENTS).map(|(key, status)| {
+                let mut mirror = json!(status);
+                mirror["label"] = key.map(|key| access.label(&key)).into();
+                mirror
+            });
         let report = Report {
             node: self.node.clone(),
             viewers: viewers as u16,
@@ -59,6 +68,7 @@ impl OverviewReporter {
             streams: METRICS.streams_open.get(),
             store_up: METRICS.store_up.get() == 1,
             environments: environments.collect(),
+            mirrors: mirrors.collect(),
             delivery: delivery(),
         };
         (report, hub.changes.iter().map(|(key, stored)| change(key, stored, &access)).collect())

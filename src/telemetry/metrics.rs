@@ -4,7 +4,11 @@ use std::sync::LazyLock;
 
 use prometheus::{
     Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, TextEncoder,
-    core::Collector,
+};
+
+use super::{
+    mirror_metrics::{MirrorFamilies, MirrorMetrics},
+    registry::{counter, counters, gauge, register},
 };
 
 pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
@@ -57,6 +61,12 @@ pub struct Metrics {
     pub evaluator_requests: IntCounter,
     pub contexts_refused: IntCounter,
     pub tail_dropped: IntCounter,
+    pub mirror_fetches_ok: IntCounter,
+    pub mirror_fetches_failed: IntCounter,
+    pub forwards_answered: IntCounter,
+    pub forwards_failed: IntCounter,
+    pub forwards_refused: IntCounter,
+    mirrors: MirrorFamilies,
     webhook_tries: IntCounterVec,
     webhook_waiting: IntGaugeVec,
 }
@@ -128,6 +138,16 @@ impl Metrics {
         let webhook_waiting =
             Opts::new("flagcast_webhook_waiting", "Changes that wait on this node for a webhook.");
 
+        let [mirror_fetches_ok, mirror_fetches_failed] = counters(
+            "mirror_fetches_total",
+            "Documents that this node's mirrors asked a flag API for.",
+            ("outcome", ["ok", "failed"]),
+        );
+        let [forwards_answered, forwards_failed, forwards_refused] = counters(
+            "mirror_forwards_total",
+            "Clients' requests that only the flag API can answer.",
+            ("outcome", ["answered", "failed", "refused"]),
+        );
         Self {
             changes_accepted: counter(
                 "changes_accepted_total",
@@ -212,6 +232,12 @@ impl Metrics {
                 "tail_dropped_total",
                 "Evaluations that the tail had no room for.",
             ),
+            mirror_fetches_ok,
+            mirror_fetches_failed,
+            forwards_answered,
+            forwards_failed,
+            forwards_refused,
+            mirrors: MirrorFamilies::new(),
             webhook_tries: register(IntCounterVec::new(webhook_tries, &["webhook", "outcome"])),
             webhook_waiting: register(IntGaugeVec::new(webhook_waiting, &["webhook"])),
         }
@@ -224,33 +250,12 @@ impl Metrics {
         WebhookMetrics { delivered, retried, failed, waiting }
     }
 
+    pub fn mirror(&'static self, id: &str, causes: &[&'static str]) -> MirrorMetrics {
+        self.mirrors.of(id, causes)
+    }
+
     /// Prometheus' text format. It includes the `process_*` metrics on Linux.
     pub fn render(&self) -> String {
         TextEncoder::new().encode_to_string(&prometheus::gather()).unwrap_or_default()
     }
-}
-
-fn gauge(name: &str, help: &str) -> IntGauge {
-    register(IntGauge::new(format!("flagcast_{name}"), help))
-}
-
-fn counter(name: &str, help: &str) -> IntCounter {
-    register(IntCounter::new(format!("flagcast_{name}"), help))
-}
-
-/// One counter for each value of a label, so that each is there from the start.
-fn counters<const N: usize>(
-    name: &str,
-    help: &str,
-    (label, values): (&str, [&str; N]),
-) -> [IntCounter; N] {
-    let family =
-        register(IntCounterVec::new(Opts::new(format!("flagcast_{name}"), help), &[label]));
-    values.map(|value| family.with_label_values(&[value]))
-}
-
-fn register<M: Collector + Clone + 'static>(metric: prometheus::Result<M>) -> M {
-    let metric = metric.expect("metric names are valid");
-    prometheus::register(Box::new(metric.clone())).expect("metric names are unique");
-    metric
 }

@@ -3,22 +3,27 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{HeaderValue, Method, Response, header};
+use http::{HeaderMap, HeaderValue, Method, Response, header};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tracing::{info, warn};
 
-use super::{evaluator::Evaluator, known_keys::KnownKeys};
+use super::known_keys::KnownKeys;
 use crate::{
-    client::{Client, Url},
+    client::{Client, Hedge, Trust, Url},
     telemetry::{GaugeGuard, METRICS},
 };
 
 const MAX_IN_FLIGHT: usize = 16;
 const FETCH_TIMEOUT: Duration = Duration::from_secs(10);
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(4);
 
 pub struct FlagApi {
-    pub evaluator: Evaluator,
+    pub url: Url,
+    /// They carry the flag API's key.
+    headers: HeaderMap,
+    hedge: Hedge,
     pub known_keys: KnownKeys,
     client: Client,
     permits: Semaphore,
@@ -26,35 +31,41 @@ pub struct FlagApi {
 }
 
 impl FlagApi {
-    pub fn new(evaluator: &Evaluator, known_keys: KnownKeys) -> Self {
+    pub fn new(url: &Url, mut headers: HeaderMap, trust: &Trust, known_keys: KnownKeys) -> Self {
+        for name in [header::ACCEPT, header::CONTENT_TYPE] {
+            headers.insert(name, HeaderValue::from_static("application/json"));
+        }
         Self {
-            evaluator: evaluator.clone(),
+            url: url.clone(),
+            headers,
+            hedge: Hedge::default(),
             known_keys,
-            client: Client::new(&evaluator.trust),
+            client: Client::new(trust),
             permits: Semaphore::new(MAX_IN_FLIGHT),
             down: Mutex::default(),
         }
     }
 
-    /// With a body it is a POST.
-    pub async fn request(
+    pub async fn post(
         &self,
         url: &Url,
-        body: Option<String>,
+        body: Bytes,
         max_bytes: usize,
     ) -> Result<Response<Bytes>, String> {
-        let _permit = self.permits.acquire().await;
-        let method = if body.is_some() { Method::POST } else { Method::GET };
-        let mut request = url.request(method, body.unwrap_or_default());
-        *request.headers_mut() = self.evaluator.headers.clone();
-        for name in [header::ACCEPT, header::CONTENT_TYPE] {
-            request.headers_mut().insert(name, HeaderValue::from_static("application/json"));
-        }
-        METRICS.evaluator_requests.inc();
-        self.client
-            .fetch(request, max_bytes, FETCH_TIMEOUT)
-            .await
-            .map_err(|error| error.to_string())
+        let permit = Mutex::new(Some(self.permits.acquire().await));
+        let send = || async {
+            // A repeated request needs a permit of its own.
+            let first = permit.lock().take();
+            let _permit = match first {
+                Some(permit) => permit,
+                None => self.permits.acquire().await,
+            };
+            let mut request = url.request(Method::POST, body.clone());
+            *request.headers_mut() = self.headers.clone();
+            METRICS.evaluator_requests.inc();
+            self.client.fetch(request, max_bytes, FETCH_TIMEOUT).await
+        };
+        self.hedge.run(send).await.map_err(|error| error.to_string())
     }
 
     pub fn forget_failure(&self) {
@@ -63,7 +74,7 @@ impl FlagApi {
 
     /// Logs when it starts or stops failing.
     pub fn note<T>(&self, outcome: Result<T, String>) -> Option<T> {
-        let (mut down, flag_api) = (self.down.lock(), self.evaluator.url.host());
+        let (mut down, flag_api) = (self.down.lock(), self.url.host());
         match &outcome {
             Ok(_) if down.take().is_some() => info!(flag_api, "the flag API answers again"),
             Err(cause) if down.is_none() => {
@@ -76,10 +87,14 @@ impl FlagApi {
     }
 }
 
+pub fn pause_after(failures: u32) -> Duration {
+    (FIRST_PAUSE * 2_u32.pow(failures.clamp(1, 8) - 1)).min(LONGEST_PAUSE)
+}
+
 pub fn expect_success(answer: &Response<Bytes>) -> Result<(), String> {
     match answer.status() {
         status if status.is_success() => Ok(()),
         status if status.is_server_error() => Err(format!("it answered {status}")),
-        status => Err(format!("it answered {status}; check the evaluator's url and key")),
+        status => Err(format!("it answered {status}; check the url and key")),
     }
 }

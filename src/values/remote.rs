@@ -1,4 +1,4 @@
-//! The evaluator that asks an OFREP server, once for each distinct context.
+//! Has the flag API evaluate, once for each distinct context.
 
 use std::{
     collections::HashMap,
@@ -14,7 +14,11 @@ use super::{
     flag_api::{FlagApi, expect_success},
 };
 use crate::{
-    flag_system::{Context, KINDS, Values, ofrep},
+    flag_system::{
+        Context, KINDS, Values,
+        flagsmith::{self, Snapshot},
+        ofrep,
+    },
     hub::Version,
     telemetry::METRICS,
 };
@@ -24,9 +28,16 @@ const MAX_ANSWER_BYTES: usize = 4 << 20;
 /// The answers since the last change.
 pub struct RemoteEvaluations {
     api: Arc<FlagApi>,
+    kind: RemoteKind,
     version: Version,
     /// By the request's body.
     cache: Mutex<HashMap<String, CachedAnswer>>,
+}
+
+pub enum RemoteKind {
+    Ofrep,
+    /// Its `/identities/`. The document still serves a client without an identity.
+    Flagsmith(Arc<Snapshot>),
 }
 
 /// It keeps nothing alive, so a client that goes through many contexts leaves none behind.
@@ -37,12 +48,20 @@ struct CachedAnswer {
 }
 
 impl RemoteEvaluations {
-    pub fn new(api: &Arc<FlagApi>, version: Version) -> Self {
-        Self { api: Arc::clone(api), version, cache: Mutex::default() }
+    pub fn new(api: &Arc<FlagApi>, kind: RemoteKind, version: Version) -> Self {
+        Self { api: Arc::clone(api), kind, version, cache: Mutex::default() }
     }
 
     pub async fn evaluate(&self, context: &Context) -> Evaluated {
-        let body = ofrep::request_body(context);
+        let body = match &self.kind {
+            RemoteKind::Ofrep => ofrep::request_body(context),
+            RemoteKind::Flagsmith(snapshot)
+                if context.user_id.is_none() && context.scalars().next().is_none() =>
+            {
+                return Ok(Arc::new(snapshot.engine.evaluate(context)));
+            }
+            RemoteKind::Flagsmith(_) => flagsmith::identities_request(context),
+        };
         let asking = {
             let mut cache = self.cache.lock();
             if cache.len() == cache.capacity() {
@@ -66,15 +85,26 @@ impl RemoteEvaluations {
     }
 
     async fn request(&self, body: String) -> Evaluated {
-        let url = self.api.evaluator.url.route(ofrep::EVALUATE_ROUTE, ofrep::API_PREFIX);
-        let answer = self.api.request(&url, Some(body), MAX_ANSWER_BYTES).await;
+        let url = match self.kind {
+            RemoteKind::Ofrep => self.api.url.route(ofrep::EVALUATE_ROUTE, ofrep::API_PREFIX),
+            RemoteKind::Flagsmith(_) => {
+                self.api.url.route(flagsmith::IDENTITIES_ROUTE, flagsmith::API_PREFIX)
+            }
+        };
+        let answer = self.api.post(&url, body.into(), MAX_ANSWER_BYTES).await;
         if answer.as_ref().is_ok_and(|answer| answer.status() == StatusCode::BAD_REQUEST) {
             METRICS.contexts_refused.inc();
             return Err(NoValues::ContextRefused(self.version));
         }
         let answer = self.api.note(answer.and_then(|answer| {
             expect_success(&answer)?;
-            ofrep::read_answer(answer.body())
+            match &self.kind {
+                RemoteKind::Ofrep => ofrep::read_answer(answer.body()),
+                RemoteKind::Flagsmith(snapshot) => Ok((
+                    flagsmith::read_identities_answer(answer.body(), &snapshot.engine)?,
+                    Vec::new(),
+                )),
+            }
         }));
         let (values, failed) = answer.ok_or(NoValues::FlagApiFailed)?;
         let gone = failed.iter().flat_map(|name| KINDS.map(|kind| (name.as_str(), kind)));

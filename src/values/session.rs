@@ -136,7 +136,10 @@ impl ValuesSession {
     }
 
     fn is_own(&self, name: &str) -> bool {
-        name.is_empty() || self.access.current().is_called(&self.caller.environment, name)
+        // A mirror's client-side key needs no table in the config file, so it may have no name there.
+        name.is_empty()
+            || self.caller.key.is_none()
+            || self.access.current().is_called(&self.caller.environment, name)
     }
 
     fn set_context(&mut self, fields: Map<String, Value>) {
@@ -166,7 +169,7 @@ impl ValuesSession {
     fn explain(&mut self, cause: NoValues) {
         let (code, message) = match (cause, self.answer_timeout.take()) {
             (NoValues::NoEvaluator, _) => {
-                ("no_evaluator", "the config file gives this environment no evaluator")
+                ("no_evaluator", "this environment has no evaluator and no upstream")
             }
             (NoValues::ContextRefused(version), _) => {
                 self.covered = self.covered.max(version);

@@ -14,8 +14,8 @@ use tokio::{
 
 use super::{
     error::NoValues,
-    rule_source::{RuleSource, Rules, State, Status},
-    schedule::pause_after,
+    flag_api::pause_after,
+    rule_source::{Admission, RuleSource, Rules, State, Status},
 };
 use crate::{
     change::Stored,
@@ -23,17 +23,11 @@ use crate::{
     hub::Version,
 };
 
-/// A rule source without clients hears of no change, so its rules can be hours old. A new client gets
-/// those only after waiting this long for the hub, or for the flag API.
-const HUB_TIMEOUT: Duration = Duration::from_secs(1);
-const FLAG_API_TIMEOUT: Duration = Duration::from_secs(4);
-
 pub struct Tracker {
     source: Arc<RuleSource>,
     status: watch::Receiver<Status>,
-    born: Instant,
-    /// The version at which the client came, once the hub has said it.
-    came_at: Option<Version>,
+    /// The client's number among the joins, until it is admitted.
+    join: Option<u64>,
     wanted: Version,
     /// `None` until the client subscribes.
     work: Option<Work>,
@@ -44,6 +38,7 @@ struct Work {
     context: Arc<Context>,
     /// The number of the status that was last acted on.
     seen: Option<u64>,
+    seen_failures: u64,
     evaluation: Option<BoxFuture<'static, Result<NewValues, NoValues>>>,
     /// Resolves when there may be something to evaluate.
     wait: Option<BoxFuture<'static, ()>>,
@@ -62,18 +57,12 @@ pub struct NewValues {
 
 impl Tracker {
     pub(super) fn new(source: Arc<RuleSource>) -> Self {
-        source.demand.send_if_modified(|demand| {
-            demand.clients += 1;
-            demand.clients == 1
+        let mut join = None;
+        source.demand.send_modify(|demand| {
+            (demand.clients, demand.joins) = (demand.clients + 1, demand.joins + 1);
+            join = Some(demand.joins);
         });
-        Self {
-            status: source.status.subscribe(),
-            source,
-            born: Instant::now(),
-            came_at: None,
-            wanted: 0,
-            work: None,
-        }
+        Self { status: source.status.subscribe(), source, join, wanted: 0, work: None }
     }
 
     /// The newest version that the hub has told of.
@@ -88,19 +77,19 @@ impl Tracker {
 
     /// From now on, [`poll_next`](Self::poll_next) returns values for this context only.
     pub fn set_context(&mut self, context: Context) {
-        let status = self.status.borrow();
-        // The next fetch may work, so an old failure is no answer.
-        let seen = matches!(status.state, State::Failed).then_some(status.number);
-        let context = Arc::new(context);
-        self.work =
-            Some(Work { context, seen, evaluation: None, wait: None, failures: 0, retry_at: None });
+        self.work = Some(Work {
+            context: Arc::new(context),
+            seen: None,
+            // The next fetch may work, so an old failure is no answer.
+            seen_failures: self.source.admission.borrow().failures,
+            evaluation: None,
+            wait: None,
+            failures: 0,
+            retry_at: None,
+        });
     }
 
     pub fn on_change(&mut self, version: Version, latest: Option<Stored>) {
-        if self.came_at.is_none() {
-            self.came_at = Some(version);
-            self.work.iter_mut().for_each(|work| work.wait = None);
-        }
         self.wanted = version;
         self.source.demand.send_if_modified(|demand| {
             let is_new = version > demand.version;
@@ -127,24 +116,29 @@ impl Tracker {
                 ready!(wait.poll_unpin(cx));
                 work.wait = None;
             }
-            let Status { number, state, tried } = self.status.borrow_and_update().clone();
-            let wait_until = match self.came_at {
-                _ if !matches!(state, State::Ready(..)) => None,
-                None => Some(self.born + HUB_TIMEOUT),
-                Some(came_at) => (tried < came_at).then_some(self.born + FLAG_API_TIMEOUT),
-            };
-            let wait_until = wait_until.filter(|until| Instant::now() < *until);
-            if wait_until.is_none() && work.is_due(number) {
+            if let Some(join) = self.join {
+                let mut admission = self.source.admission.subscribe();
+                let Admission { joins, failures } = *admission.borrow_and_update();
+                if joins < join {
+                    work.wait = Some(changed(admission, None).boxed());
+                    if std::mem::replace(&mut work.seen_failures, failures) != failures {
+                        return Poll::Ready(Err(NoValues::FlagApiFailed));
+                    }
+                    continue;
+                }
+                self.join = None;
+            }
+            let Status { number, state } = self.status.borrow_and_update().clone();
+            if work.is_due(number) {
                 work.begin(state)?;
             } else {
-                work.wait =
-                    Some(changed(self.status.clone(), wait_until.or(work.retry_at)).boxed());
+                work.wait = Some(changed(self.status.clone(), work.retry_at).boxed());
             }
         }
     }
 }
 
-async fn changed(mut status: watch::Receiver<Status>, deadline: Option<Instant>) {
+async fn changed<T>(mut status: watch::Receiver<T>, deadline: Option<Instant>) {
     match deadline {
         Some(deadline) => drop(Box::pin(timeout_at(deadline, status.changed())).await),
         None => drop(status.changed().await),
@@ -161,7 +155,6 @@ impl Work {
         match state {
             State::Starting => {}
             State::NoEvaluator => return Err(NoValues::NoEvaluator),
-            State::Failed => return Err(NoValues::FlagApiFailed),
             State::Ready(version, rules) => {
                 self.evaluation = Some(evaluate(rules, version, Arc::clone(&self.context)).boxed());
             }

@@ -71,6 +71,7 @@ await shows("state", "Live");
 await shows("nodes", "flagcast-1");
 await shows("environments", "production");
 await shows("environments", "new_checkout");
+await shows("mirrors", "current");
 await shows("tail", "plan=pro");
 await shows("stats", "in all");
 await page.waitForSelector("#chart rect.mean");
@@ -79,6 +80,12 @@ await screenshot("wide");
 await page.setViewport({ width: 390, height: 800 });
 assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth));
 await screenshot("narrow");
+
+console.log("fail the flag API");
+await shows("mirrors", "it answered 502");
+await page.waitForFunction(
+  () => parseInt(document.querySelector("#mirrors .number").textContent, 10) > 2,
+);
 
 await post("/stream/tail/events", [{ flag: MARKUP, value: MARKUP, ctx: MARKUP, reason: MARKUP }]);
 await post("/sse/environments/%3Cb%3Ex/queue-change", { updated_at: 1, flag_key: MARKUP });

@@ -86,7 +86,7 @@ async fn every_example_in_the_docs_is_accepted() {
     for example in examples {
         let names = example.split("\"env:").skip(1).map(|rest| rest.split('"').next().unwrap());
         let setup = names.fold(Node::embedded().config(&example), |setup, name| {
-            setup.set(name, "postgres://h/d")
+            setup.set(name, if name == "SERVER_KEY" { "ser.key" } else { "postgres://h/d" })
         });
         let (_, log) = setup.set("FLAGCAST_DELIVERY", "none").refusal().await;
         assert!(

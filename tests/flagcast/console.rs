@@ -7,9 +7,10 @@ use serde_json::{Value, json};
 
 use crate::{
     support::{
-        Backend, FlagApi, Nats, Node, Socket, TIMEOUT,
+        Backend, FlagApi, Flagsmith, Nats, Node, Socket, TIMEOUT,
         documents::{document, feature, segment},
         flag_api::DOCUMENT,
+        flagsmith::Outage,
         node::ADMIN_TOKEN,
         process::{Process, free_port, repository, tool},
         within,
@@ -19,7 +20,7 @@ use crate::{
 
 #[tokio::test]
 async fn the_console_shows_an_install_as_text_and_comes_back_after_a_restart() {
-    let (nats, api) = tokio::join!(Nats::start(), FlagApi::start());
+    let (nats, api, flagsmith) = tokio::join!(Nats::start(), FlagApi::start(), Flagsmith::start());
     let features = [
         feature("dark_mode", true, Value::Null),
         feature("new_checkout", false, Value::Null),
@@ -30,7 +31,8 @@ async fn the_console_shows_an_install_as_text_and_comes_back_after_a_restart() {
     let config = config(&api, "flagsmith").replace("'key'", "'ff_prod_a1b2c3d4e5f6g7h8i9j0'");
     let setup = |host| {
         let setup = Node::on(&nats.url(), Backend::Shared).config(&config).set("HOSTNAME", host);
-        setup
+        flagsmith
+            .mirrored_by(setup)
             .set("FLAGCAST_ADMIN_TOKEN", ADMIN_TOKEN)
             .set("LISTEN_ADDR", format!("127.0.0.1:{}", free_port()))
     };
@@ -60,6 +62,9 @@ async fn the_console_shows_an_install_as_text_and_comes_back_after_a_restart() {
         let context =
             json!({ "user_id": format!("u_{round}"), "plan": (["free", "pro"][round % 2]) });
         Socket::subscribed(&there, "ff_prod_a1b2c3d4e5f6g7h8i9j0", context).await;
+        if driver.log().contains("fail the flag API") {
+            flagsmith.fail(Outage::status(502, ""));
+        }
         driver.log().contains("stop the node")
     })
     .await;

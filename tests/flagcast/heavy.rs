@@ -4,3 +4,4 @@ mod chaos;
 mod crowds;
 mod floods;
 mod history;
+mod mirror;

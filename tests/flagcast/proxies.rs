@@ -6,8 +6,9 @@ use serde_json::json;
 
 use crate::{
     dialects::{FEATURE_SIGNALS, FLIPSWITCH, OFREP},
+    mirror,
     support::{
-        FlagApi, Item, Node, Socket, Stream,
+        FlagApi, Flagsmith, Item, Node, Socket, Stream,
         node::{ADMIN_TOKEN, Setup},
         proxy::Proxy,
         seconds,
@@ -31,15 +32,15 @@ fn setup() -> Setup {
 }
 
 async fn with_every_route() -> (Node, FlagApi) {
-    let api = FlagApi::start().await;
+    let (api, flagsmith) = tokio::join!(FlagApi::start(), Flagsmith::start());
     set_banner(&api, 1, "old");
-    let setup = setup().config(&config(&api, "flagsmith"));
+    let setup = flagsmith.mirrored_by(setup()).config(&config(&api, "flagsmith"));
     (setup.set("FLAGCAST_ADMIN_TOKEN", ADMIN_TOKEN).start().await, api)
 }
 
 async fn check_private_routes(node: &Node, proxy: &Proxy) {
     assert_eq!(proxy.try_publish("prod", 1).await.status, 404);
-    for path in ["/metrics", "/console", "/stream/tail", "/stream/tail/events"] {
+    for path in ["/metrics", "/health/mirrors", "/console", "/stream/tail", "/stream/tail/events"] {
         assert_ne!(node.get(path).await.status, 404, "{path}");
         assert_eq!(proxy.get(path).await.status, 404, "{path}");
     }
@@ -49,6 +50,13 @@ async fn check_private_routes(node: &Node, proxy: &Proxy) {
 }
 
 async fn check_client_routes(node: &Node, api: &FlagApi, proxy: &Proxy) {
+    assert_eq!(mirror::banner(proxy).await, "old");
+    for path in
+        ["environment-document/", "identities", "analytics/flags/", "traits/", "traits/bulk/"]
+    {
+        let preflight = Request::options(format!("/api/v1/{path}")).body(Bytes::new()).unwrap();
+        assert_eq!(proxy.send(preflight).await.status, 200, "{path}");
+    }
     let mut streams = Vec::new();
     for path in [FLIPSWITCH, FEATURE_SIGNALS, OFREP] {
         let preflight = Request::options(path).body(Bytes::new()).unwrap();

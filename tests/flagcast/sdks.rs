@@ -4,12 +4,14 @@ use serde_json::json;
 
 use crate::{
     dialects::CONFIG,
+    mirror::Mirrored,
     support::{
         Backend, FlagApi, Install,
         browser::browse,
         documents::{document, feature},
         examples_in,
         flag_api::{DOCUMENT, EVALUATE},
+        flagsmith::UpdatedAt,
         node::Setup,
         process::{Process, free_port, repository, tool},
         proxy::Proxy,
@@ -62,6 +64,26 @@ async fn flagsmiths_javascript_sdk_shows_the_changed_value_from_another_origin()
     set_flagsmith_banner(&api, "new", AFTER);
     announce(&install, AFTER.0).await;
     api.until_reported("banner=new").await;
+}
+
+/// Each SDK hears from one node, and fetches from another. Flagsmith announces nothing.
+#[tokio::test]
+async fn flagsmiths_sdks_see_every_flip_through_a_mirror() {
+    let Mirrored { flagsmith, nodes, nats: _nats } = Mirrored::start(Backend::PerClient).await;
+    let (api, stream) = (nodes[0].url(), nodes[1].url());
+    let script = repository("tests/sdk/flagsmith_app.py");
+    let app = Process::spawn(tool("python").arg(script).args([&api, &stream]));
+    let page = format!("{}/tests/sdk/flagsmith.html", flagsmith.url());
+    let _browser = browse(&format!("{page}?api={api}&flagcast={stream}/"));
+    tokio::join!(app.logs("banner=old"), flagsmith.until_reported("banner=old"));
+    nodes[1].until_metric("client_consumers", 2).await;
+
+    for updated_at in UpdatedAt::ALL {
+        flagsmith.set_banner_with(updated_at, format!("{updated_at:?}"));
+        let report = format!("banner={updated_at:?}");
+        tokio::join!(app.logs(&report), flagsmith.until_reported(&report));
+    }
+    assert!(!app.log().contains("Error"), "{}", app.log());
 }
 
 fn on_a_fixed_port(node: Setup) -> Setup {

@@ -5,6 +5,7 @@ pub mod certificates;
 pub mod client;
 pub mod documents;
 pub mod flag_api;
+pub mod flagsmith;
 pub mod link;
 pub mod nats;
 pub mod node;
@@ -21,6 +22,7 @@ use std::{
 
 pub use client::Transport;
 pub use flag_api::FlagApi;
+pub use flagsmith::Flagsmith;
 pub use nats::Nats;
 pub use node::{Backend, Install, Node, TOKEN};
 pub use socket::Socket;

@@ -1,5 +1,6 @@
 """Writes generated environment documents and contexts, with what Flagsmith makes of them."""
 
+import hashlib
 import json
 import os
 import random
@@ -49,6 +50,9 @@ TRAITS = [
         "1.2.3-beta.2",
         "1.2.3+build",
         "v1.2.3",
+        "pro\n",
+        "a]",
+        "p{x",
     ],
 ]
 OPERANDS = [
@@ -87,6 +91,13 @@ OPERATORS = {
         r"(.)\1",
         "(?!p)",
         "x|7",
+        "[[:alpha:]]+",
+        r"pro\Z",
+        r"\w+$",
+        "[p&&r]",
+        "p{x",
+        "p{,2}r",
+        r"pro\s",
     ],
     "IN": [
         "7,pro",
@@ -237,12 +248,36 @@ def by_engine(document, user, traits):
     return [(flag["name"], flag["enabled"], flag["value"]) for flag in flags]
 
 
+def with_overrides_applied(document, user):
+    """The API looks an override up by its exact identifier, and keeps its variants. The SDK does neither."""
+    own = [
+        state | {"feature_segment": {"priority": -1}}
+        for identity in document["identity_overrides"]
+        if identity["identifier"] == user
+        for state in identity["identity_features"]
+    ]
+    everyone = {"type": "ALL", "conditions": [], "rules": []}
+    segment = {"id": 1000, "name": "own", "rules": [everyone], "feature_states": own}
+    return document | {
+        "project": {"segments": [*document["project"]["segments"], segment]},
+        "identity_overrides": [],
+    }
+
+
+def made_up_identifier(traits):
+    """What the API calls an identity that has traits and no identifier."""
+    text = "".join(f"{k}{v}" for k, v in sorted(traits.items()) if v is not None)
+    return hashlib.sha256(text.encode()).hexdigest() if text else None
+
+
 def probe(document, depends):
     user = rng.choice([None, *USERS])
     own, custom = (
         {name: rng.choice(TRAITS) for name in names} for names in ("ab", "c")
     )
-    flags = (by_engine if depends and user else by_sdk)(document, user, own | custom)
+    identifier = user or made_up_identifier(own | custom)
+    evaluate = by_engine if depends and identifier else by_sdk
+    flags = evaluate(with_overrides_applied(document, user), identifier, own | custom)
     return {
         "context": {"user_id": user, **own, "custom": custom},
         "snapshot": {

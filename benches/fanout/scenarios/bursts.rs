@@ -6,7 +6,7 @@ use crate::{
     Size,
     clients::{Clients, Protocol},
     figures::{Figures, median, millis},
-    server::{Kind, Options, Server},
+    server::{Kind, Options, ServerUnderTest},
     support::{seconds, within},
     usage,
 };
@@ -31,7 +31,7 @@ pub async fn run(size: Size) {
 }
 
 async fn round(kind: Kind, clients: usize, figures: &mut Figures) {
-    let mut server = Server::start(kind, Options::default()).await;
+    let mut server = ServerUnderTest::start(kind, Options::default()).await;
     let mut client_set =
         Clients::connect(&server.client, Protocol::Http1, clients, |_| "prod".into());
     server.until_consumers(clients).await;

@@ -6,7 +6,7 @@ use crate::{
     Size,
     clients::{Clients, Protocol},
     figures::Figures,
-    server::{Kind, Options, Server},
+    server::{Kind, Options, ServerUnderTest},
     support::{seconds, within},
     usage,
 };
@@ -16,8 +16,8 @@ const GROUPS: usize = 10;
 
 pub async fn run(size: Size) {
     let mut servers = [
-        Server::start(Kind::Shared, Options::default()).await,
-        Server::start(Kind::PerClient, Options::default()).await,
+        ServerUnderTest::start(Kind::Shared, Options::default()).await,
+        ServerUnderTest::start(Kind::PerClient, Options::default()).await,
     ];
     let mut figures = Figures::default();
     let mut clients = 0;
@@ -45,7 +45,7 @@ pub async fn run(size: Size) {
 }
 
 /// Groups alternate between HTTP/1.1 and HTTP/2, and between one environment and made-up ones.
-async fn churn(servers: &mut [Server], size: Size, minutes: u32, first: usize) -> usize {
+async fn churn(servers: &mut [ServerUnderTest], size: Size, minutes: u32, first: usize) -> usize {
     let (started, group) = (Instant::now(), size.clients / 2 / GROUPS);
     let mut connected = VecDeque::new();
     let mut pace = tokio::time::interval(size.minute / 120);

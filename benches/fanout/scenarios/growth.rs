@@ -11,7 +11,7 @@ use crate::{
     clients::{Clients, Protocol},
     figures::{Figures, median, millis},
     publisher::Publisher,
-    server::{Kind, Options, Server},
+    server::{Kind, Options, ServerUnderTest},
     usage,
 };
 
@@ -59,7 +59,7 @@ pub async fn run(size: Size) {
 
 /// The time is from the first POST until every environment's client has its change.
 async fn one_client_each(kind: Kind, count: usize, figures: &mut Figures) {
-    let mut server = Server::start(kind, Options::default()).await;
+    let mut server = ServerUnderTest::start(kind, Options::default()).await;
     let mut publishers =
         join_all((0..PUBLISHERS).map(|_| Publisher::connect(&server.client))).await;
     let memory_before = usage::memory_kib(&server.processes());
@@ -91,7 +91,7 @@ async fn one_client_each(kind: Kind, count: usize, figures: &mut Figures) {
 }
 
 async fn small_beside_huge(kind: Kind, size: Size, figures: &mut Figures) {
-    let mut server = Server::start(kind, Options::default()).await;
+    let mut server = ServerUnderTest::start(kind, Options::default()).await;
     let mut huge =
         Clients::connect(&server.client, Protocol::Http1, size.clients, |_| "huge".into());
     let mut small = Clients::connect(&server.client, Protocol::Http1, 1, |_| "small".into());

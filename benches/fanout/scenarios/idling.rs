@@ -4,7 +4,7 @@ use crate::{
     Size,
     clients::{Clients, Protocol},
     figures::Figures,
-    server::{Kind, Options, Server},
+    server::{Kind, Options, ServerUnderTest},
     usage,
 };
 
@@ -13,7 +13,7 @@ pub async fn run(size: Size) {
     let (settling, span) = (size.minute / 12, size.minute * 3 / 4);
     let mut figures = Figures::default();
     for kind in [Kind::Shared, Kind::PerClient, Kind::Nchan] {
-        let server = Server::start(kind, Options::default()).await;
+        let server = ServerUnderTest::start(kind, Options::default()).await;
         let _crowd =
             Clients::connect(&server.client, Protocol::Http1, size.clients, |_| "prod".into());
         server.until_consumers(size.clients).await;

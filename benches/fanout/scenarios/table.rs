@@ -6,7 +6,7 @@ use crate::{
     Size,
     clients::{Clients, Protocol},
     figures::{Figures, median, millis},
-    server::{Kind, Options, Server},
+    server::{Kind, Options, ServerUnderTest},
     usage,
 };
 
@@ -55,7 +55,7 @@ pub async fn round(
     figures: &mut Figures,
     column: &str,
 ) {
-    let mut server = Server::start(kind, options).await;
+    let mut server = ServerUnderTest::start(kind, options).await;
     let processes = [server.processes(), server.nats_processes()];
     let memory = || processes.each_ref().map(|processes| usage::memory_kib(processes));
     let cpu = || processes.each_ref().map(|processes| usage::cpu(processes));

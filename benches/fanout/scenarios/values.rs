@@ -1,24 +1,20 @@
 //! WebSocket clients, each with a context of its own and 100 flags, beside the plain fan-out.
 
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::table::{self, MEMORY, TIME};
 use crate::{
     Size,
     clients::{Clients, Protocol},
+    environment::{PLANS, hundred_flags},
     figures::{Figures, median, millis},
-    server::{Kind, Options, Server},
-    support::{
-        FlagApi,
-        documents::{document, feature, segment},
-        flag_api::DOCUMENT,
-    },
+    server::{Kind, Options, ServerUnderTest},
+    support::{FlagApi, flag_api::DOCUMENT},
     usage,
 };
 
 const DIFF_TIME: &str = "POST to last diff, ms";
 const CHANGES_PER_ROUND: u64 = 5;
-const PLANS: usize = 10;
 
 pub async fn run(size: Size) {
     // The driver's own thread blocks while it reads.
@@ -34,7 +30,14 @@ pub async fn run(size: Size) {
     });
     for _ in 0..size.rounds {
         for (kind, clients, column) in cases.clone() {
-            round(Server::start(kind, options).await, &api, clients, &mut figures, &column).await;
+            round(
+                ServerUnderTest::start(kind, options).await,
+                &api,
+                clients,
+                &mut figures,
+                &column,
+            )
+            .await;
             table::round(kind, options, Protocol::Http1, clients, &mut plain, &column).await;
         }
     }
@@ -52,7 +55,7 @@ pub async fn run(size: Size) {
 }
 
 async fn round(
-    mut server: Server,
+    mut server: ServerUnderTest,
     api: &FlagApi,
     clients: usize,
     figures: &mut Figures,
@@ -60,7 +63,7 @@ async fn round(
 ) {
     let processes = server.processes();
     let memory_before = usage::memory_kib(&processes);
-    api.serve(DOCUMENT, rules(1), &[]);
+    api.serve(DOCUMENT, hundred_flags(1), &[]);
     let mut client_set = Clients::connect(&server.client, Protocol::WebSocket, clients, |client| {
         let plan = "p".repeat(1 + client % PLANS);
         json!({ "user_id": format!("u_{client}"), "plan": plan, "custom": { "country": "US" } })
@@ -71,7 +74,7 @@ async fn round(
     let (requests_before, cpu_before) = (api.requests(DOCUMENT).len(), usage::cpu(&processes));
     let mut times = Vec::new();
     for time in 2..2 + CHANGES_PER_ROUND {
-        api.serve(DOCUMENT, rules(time), &[]);
+        api.serve(DOCUMENT, hundred_flags(time), &[]);
         let sent = server.publisher.send_time("prod", time).await;
         times.push(millis(
             client_set.until_all_have(format!("revision {time}").as_bytes()) - sent.at,
@@ -86,21 +89,4 @@ async fn round(
     figures.add(MEMORY, column, (usage::memory_kib(&processes) - memory_before) / clients);
     let requests = api.requests(DOCUMENT).len() - requests_before;
     figures.add("requests to the flag API per change", column, requests as f64 / changes);
-}
-
-/// Ten flags have variants, each plan's segment overrides five, and one differs each time.
-fn rules(time: u64) -> Value {
-    let flag =
-        |number: usize, enabled| feature(&format!("feature_{number:02}"), enabled, json!(number));
-    let mut features: Vec<_> = (1..100).map(|number| flag(number, number % 2 == 0)).collect();
-    let variants = [1, 2].map(|id| {
-        json!({ "id": id, "percentage_allocation": 30, "multivariate_feature_option": { "value": id } })
-    });
-    for feature in features.iter_mut().step_by(10) {
-        feature["multivariate_feature_state_values"] = json!(variants);
-    }
-    features.push(feature("banner", true, json!(format!("revision {time}"))));
-    let segments = (1..=PLANS)
-        .map(|plan| segment(&"p".repeat(plan), &[0, 1, 2, 3, 4].map(|n| flag(9 * plan + n, true))));
-    document(time, &features, &segments.collect::<Vec<_>>())
 }

@@ -2,8 +2,11 @@
  * @typedef {{environment: string, label: string}} Named
  * @typedef {Named & {id: string, ts: string, flag: string | null, action: string}} Change
  * @typedef {{count: number, sum: number, buckets: [number, number][]}} Histogram
+ * @typedef {{mirror: string, label: string | null, has_copy: boolean, age_seconds: number,
+ *   polling: boolean, without_store: boolean, fault: {cause: string, detail?: string} | null}} Mirror
  * @typedef {{node: string, host: string | null, version: string, streams: number,
- *   store_up: boolean, environments: (Named & {clients: number})[], delivery: Histogram}} Report
+ *   store_up: boolean, environments: (Named & {clients: number})[], delivery: Histogram,
+ *   mirrors: Mirror[]}} Report
  * @typedef {{type: "overview", node: string, nodes: Report[], changes: Change[]}} Overview
  * @typedef {{type: "eval", ts: string, flag: string, reason: string, ms: number, actor: string,
  *   value: unknown, ctx: string}} Eval
@@ -44,14 +47,14 @@ function duration(seconds) {
   return `${Number(value.toPrecision(3))} ${unit}`;
 }
 
-/** @param {string} time */
-function ago(time) {
-  const seconds = Math.max(0, Math.floor((Date.now() - Date.parse(time)) / 1000));
-  if (seconds < 100) return `${seconds} s ago`;
-  return seconds < 6000
-    ? `${Math.round(seconds / 60)} min ago`
-    : `${Math.round(seconds / 3600)} h ago`;
+/** @param {number} seconds */
+function age(seconds) {
+  if (seconds < 100) return `${Math.max(0, Math.floor(seconds))} s`;
+  return seconds < 6000 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
 }
+
+/** @param {string} time */
+const ago = (time) => `${age((Date.now() - Date.parse(time)) / 1000)} ago`;
 
 // The connection
 
@@ -67,7 +70,7 @@ function showState(state, text) {
   byId("board").classList.toggle("stale", state !== "live");
 }
 
-function hangUp() {
+function disconnect() {
   clearTimeout(timer);
   if (socket) socket.onopen = socket.onmessage = socket.onclose = null;
   socket?.close();
@@ -76,7 +79,7 @@ function hangUp() {
 
 /** @param {string} refusal */
 function signOut(refusal) {
-  hangUp();
+  disconnect();
   sessionStorage.removeItem("token");
   showState(refusal ? "refused" : "signed-out", refusal ? "Token refused" : "Not connected");
   byId("refusal").textContent = refusal;
@@ -87,7 +90,7 @@ function signOut(refusal) {
 
 /** @param {string} token */
 function connect(token) {
-  hangUp();
+  disconnect();
   showState("connecting", "Connecting…");
   sessionStorage.setItem("token", token);
   const url = `${TAIL_URL}?token=${encodeURIComponent(token)}`;
@@ -107,14 +110,14 @@ function connect(token) {
   };
   socket.onmessage = ({ data }) => {
     awaitMessage();
-    hear(JSON.parse(data));
+    showMessage(JSON.parse(data));
   };
   awaitMessage();
 }
 
 /** @param {string} token @param {string} url */
 async function reconnect(token, url) {
-  hangUp();
+  disconnect();
   const seconds = RETRY_SECONDS[Math.min(failures++, RETRY_SECONDS.length - 1)];
   showState("lost", `Disconnected. Trying again in ${seconds} s`);
   const retry = setTimeout(() => connect(token), seconds * 1000);
@@ -135,9 +138,10 @@ function send(message) {
 }
 
 /** @param {Message} message */
-function hear(message) {
+function showMessage(message) {
   if (message.type === "overview") {
     showNodes(message);
+    showMirrors(message.nodes);
     showEnvironments(message);
     showDeliveries(message.nodes);
   } else if (message.type === "backfill") {
@@ -155,24 +159,24 @@ function hear(message) {
 // Nodes and environments
 
 /**
- * A node that vanishes stays in the list for a while: that is news in an incident.
- * @type {Map<string, {report: Report, heardAt: number}>}
+ * A node that vanishes stays in the list for a while: that matters in an incident.
+ * @type {Map<string, {report: Report, reportedAt: number}>}
  */
 const seenNodes = new Map();
 
 /** @param {Overview} overview */
 function showNodes({ node, nodes }) {
   const now = Date.now();
-  for (const report of nodes) seenNodes.set(report.node, { report, heardAt: now });
-  for (const [id, { heardAt }] of seenNodes) if (now - heardAt > 30_000) seenNodes.delete(id);
-  const rows = [...seenNodes.values()].map(({ report, heardAt }) => {
-    const store = heardAt < now ? "node is silent" : report.store_up ? "up" : "down";
+  for (const report of nodes) seenNodes.set(report.node, { report, reportedAt: now });
+  for (const [id, { reportedAt }] of seenNodes) if (now - reportedAt > 30_000) seenNodes.delete(id);
+  const rows = [...seenNodes.values()].map(({ report, reportedAt }) => {
+    const store = reportedAt < now ? "node is silent" : report.store_up ? "up" : "down";
     const here = make("span", report.node === node ? " (this one)" : "", "quiet");
     return make("tr", [
       make("td", [report.host ?? report.node, here]),
       make("td", report.version, "quiet"),
       make("td", store, store === "up" ? "good" : "bad"),
-      make("td", heardAt < now ? "–" : count(report.streams), "number"),
+      make("td", reportedAt < now ? "–" : count(report.streams), "number"),
     ]);
   });
   replaceRows("nodes", rows);
@@ -182,6 +186,37 @@ function showNodes({ node, nodes }) {
     : count(nodes.length);
   byId("node-count").className = cutOff ? "bad" : "";
   byId("stream-count").textContent = count(nodes.reduce((sum, report) => sum + report.streams, 0));
+}
+
+/** @param {Mirror} mirror */
+function problemOf({ fault, has_copy, without_store }) {
+  if (fault) return `The flag API fails: ${fault.detail ?? fault.cause}`;
+  if (!has_copy) return "The flag API has not answered yet";
+  return without_store ? "The copy can't be shared through the store" : "";
+}
+
+/**
+ * Each row shows the worst that any node reports.
+ * @param {Report[]} nodes
+ */
+function showMirrors(nodes) {
+  const all = nodes.flatMap(({ host, node, mirrors }) =>
+    mirrors.map((mirror) => ({ ...mirror, node: host ?? node })),
+  );
+  const rows = [...new Set(all.map(({ mirror }) => mirror))].map((id) => {
+    const views = all.filter(({ mirror }) => mirror === id);
+    const oldest = Math.max(...views.map(({ age_seconds }) => age_seconds));
+    const pollers = views.filter(({ polling }) => polling).map(({ node }) => node);
+    const problem = views.map(problemOf).find(Boolean);
+    return make("tr", [
+      make("td", [views.find(({ label }) => label)?.label ?? "", make("span", ` ${id}`, "quiet")]),
+      make("td", views.every(({ has_copy }) => has_copy) ? age(oldest) : "no copy", "number"),
+      make("td", pollers.join(", ") || "–"),
+      make("td", problem ?? "current", problem ? "bad" : "good"),
+    ]);
+  });
+  byId("mirror-section").hidden = rows.length === 0;
+  replaceRows("mirrors", rows);
 }
 
 /** @param {Overview} overview */

@@ -24,6 +24,19 @@ pub struct EnvironmentTable {
     pub keys: Option<List<Text>>,
     pub private: Option<Field>,
     pub evaluator: Option<Spanned<EvaluatorTable>>,
+    pub upstream: Option<Spanned<UpstreamTable>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table")]
+pub struct UpstreamTable {
+    pub kind: Option<Field>,
+    pub url: Option<Field>,
+    pub key: Option<Field>,
+    pub poll: Option<Field>,
+    pub identities: Option<Field>,
+    pub webhook_secret: Option<Field>,
+    pub ca: Option<Field>,
 }
 
 #[derive(Deserialize)]

@@ -9,6 +9,7 @@ use serde_json::Value;
 use super::{
     document,
     property::Property,
+    python_regex,
     scalar::{self, Scalar},
 };
 
@@ -62,7 +63,8 @@ impl Test {
             "CONTAINS" if !text.ends_with(":semver") => Self::Contains(text),
             "NOT_CONTAINS" => Self::Lacks(text),
             "REGEX" => {
-                let mut regex = RegexBuilder::new(&format!(r"\A(?:{text})"));
+                let mut regex =
+                    RegexBuilder::new(&format!(r"\A(?:{})", python_regex::translate(&text)?));
                 Self::Matches(Box::new(regex.backtrack_limit(MAX_BACKTRACKING).build().ok()?))
             }
             "IN" if !value.is_null() => {

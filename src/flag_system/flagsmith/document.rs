@@ -5,12 +5,15 @@ use serde_json::Value;
 
 #[derive(Deserialize)]
 pub struct Document {
+    pub id: Option<i64>,
     pub api_key: String,
     #[serde(default, deserialize_with = "or_default")]
     pub name: String,
-    #[serde(default)]
-    pub updated_at: Value,
     pub hide_disabled_flags: Option<bool>,
+    pub allow_client_traits: Option<bool>,
+    pub hide_sensitive_data: Option<bool>,
+    pub use_identity_composite_key_for_hashing: Option<bool>,
+    pub use_identity_overrides_in_local_eval: Option<bool>,
     pub feature_states: Vec<FeatureState>,
     pub project: Project,
     #[serde(default, deserialize_with = "or_default")]
@@ -18,13 +21,8 @@ pub struct Document {
 }
 
 #[derive(Deserialize)]
-pub struct LaterPage {
-    #[serde(default, deserialize_with = "or_default")]
-    pub identity_overrides: Vec<Identity>,
-}
-
-#[derive(Deserialize)]
 pub struct Project {
+    pub id: Option<i64>,
     pub hide_disabled_flags: Option<bool>,
     #[serde(default, deserialize_with = "or_default")]
     pub server_key_only_feature_ids: Vec<i64>,
@@ -70,6 +68,7 @@ pub struct Condition {
 #[derive(Deserialize)]
 pub struct Identity {
     pub identifier: String,
+    pub django_id: Option<u64>,
     #[serde(default, deserialize_with = "or_default")]
     pub identity_features: Vec<FeatureState>,
 }
@@ -96,6 +95,8 @@ pub struct FeatureState {
 pub struct Feature {
     pub id: i64,
     pub name: String,
+    #[serde(rename = "type")]
+    pub kind: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -134,7 +135,7 @@ impl Variant {
     }
 }
 
-fn or_default<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(
+pub fn or_default<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(
     deserializer: D,
 ) -> Result<T, D::Error> {
     Option::deserialize(deserializer).map(Option::unwrap_or_default)

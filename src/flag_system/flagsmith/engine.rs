@@ -10,34 +10,43 @@ use serde_json::Value;
 use super::{
     condition::{Condition, Test},
     document::{self, Document, FeatureState, Quantifier},
-    scalar,
 };
-use crate::{
-    change::Time,
-    flag_system::{edgeflags, flag_values::Outcome},
-};
+use crate::flag_system::{edgeflags, flag_values::Outcome};
 
 pub struct Engine {
-    pub updated_at: Option<Time>,
-    /// The same for the same document.
-    pub fingerprint: u64,
-    pub(super) api_key: String,
-    pub(super) name: String,
+    /// The environment's client-side key.
+    pub api_key: String,
+    pub(super) id: Option<i64>,
+    pub(super) project_id: Option<i64>,
+    pub name: String,
     pub(super) hides_disabled: bool,
+    pub(super) hides_sensitive_data: bool,
+    pub(super) allows_client_traits: bool,
+    /// The setting for which the API can give an identity other values than this engine does.
+    pub inexact_setting: Option<&'static str>,
     /// In the order of their names.
     pub(super) features: Vec<Feature>,
     pub(super) segments: Vec<Vec<Rule>>,
     /// By identifier: a feature, and its outcome.
-    pub(super) identities: HashMap<String, Vec<(usize, OutcomeIndex)>>,
+    pub(super) identities: HashMap<String, Vec<(usize, State)>>,
     pub(super) table: Arc<[Outcome]>,
     /// What another flag's condition sees of each outcome.
     pub(super) results: Vec<FlagResult>,
+}
+
+/// Flagsmith gives each environment one public client-side key, and any number of server keys.
+#[derive(Clone, Copy, PartialEq)]
+pub enum KeyKind {
+    Client,
+    Server,
 }
 
 /// A place in the table of outcomes.
 pub type OutcomeIndex = u32;
 
 pub struct Feature {
+    pub id: i64,
+    pub kind: Option<String>,
     pub name: Arc<str>,
     pub is_server_only: bool,
     pub default: State,
@@ -61,6 +70,9 @@ pub struct State {
 pub struct FlagResult {
     pub value: Value,
     pub variant: Option<String>,
+    /// The database's ids of the feature state, and of the identity if it is an override.
+    pub state_id: Option<u64>,
+    pub identity_id: Option<u64>,
 }
 
 pub struct Rule {
@@ -76,7 +88,7 @@ struct Outcomes {
 }
 
 impl Engine {
-    pub(super) fn new(document: Document, fingerprint: u64) -> Self {
+    pub(super) fn new(document: Document) -> Self {
         let Document { project, feature_states, identity_overrides, .. } = document;
         let mut outcomes = Outcomes::default();
         let server_only: HashSet<_> = project.server_key_only_feature_ids.into_iter().collect();
@@ -87,7 +99,9 @@ impl Engine {
         let mut features: Vec<_> = (by_name.into_iter())
             .map(|(name, state)| Feature {
                 is_server_only: server_only.contains(&state.feature.id),
-                default: outcomes.add_state(&name, state, "default"),
+                id: state.feature.id,
+                kind: state.feature.kind.clone(),
+                default: outcomes.add_state(&name, state, "default", None),
                 overrides: Vec::new(),
                 name,
             })
@@ -100,7 +114,7 @@ impl Engine {
             for state in segment.feature_states {
                 let Some(index) = find(&features, &state.feature.name) else { continue };
                 let priority = state.feature_segment.as_ref().and_then(|link| link.priority);
-                let state = outcomes.add_state(&features[index].name, state, reason);
+                let state = outcomes.add_state(&features[index].name, state, reason, None);
                 let (segment, priority) = (segments.len(), priority.unwrap_or(i64::MAX));
                 features[index].overrides.push(Override { segment, priority, state });
             }
@@ -110,19 +124,30 @@ impl Engine {
         let mut identities = HashMap::<_, Vec<_>>::new();
         for identity in identity_overrides {
             let overrides = identities.entry(identity.identifier).or_default();
-            for FeatureState { feature, enabled, value, .. } in identity.identity_features {
-                let Some(index) = find(&features, &feature.name) else { continue };
-                let reading = FlagResult { value, variant: None };
-                overrides.push((
-                    index,
-                    outcomes.add(&features[index].name, enabled, reading, "override"),
-                ));
+            for state in identity.identity_features {
+                let Some(index) = find(&features, &state.feature.name) else { continue };
+                let name = &features[index].name;
+                overrides
+                    .push((index, outcomes.add_state(name, state, "override", identity.django_id)));
             }
         }
 
+        let inexact_settings = [
+            (
+                "use_identity_composite_key_for_hashing",
+                document.use_identity_composite_key_for_hashing,
+            ),
+            ("use_identity_overrides_in_local_eval", document.use_identity_overrides_in_local_eval),
+        ];
         Self {
-            updated_at: scalar::print(&document.updated_at).parse().ok(),
-            fingerprint,
+            id: document.id,
+            project_id: project.id,
+            hides_sensitive_data: document.hide_sensitive_data == Some(true),
+            allows_client_traits: document.allow_client_traits != Some(false),
+            inexact_setting: inexact_settings
+                .iter()
+                .find(|(_, value)| *value == Some(false))
+                .map(|(name, _)| *name),
             api_key: document.api_key,
             name: document.name,
             hides_disabled: document.hide_disabled_flags.or(project.hide_disabled_flags)
@@ -132,6 +157,16 @@ impl Engine {
             identities,
             table: outcomes.table.into(),
             results: outcomes.results,
+        }
+    }
+
+    pub fn warn_if_inexact(&self) {
+        if let Some(setting) = self.inexact_setting {
+            tracing::warn!(
+                environment = self.name,
+                "{setting} is off in Flagsmith, so an identity that is evaluated here can get other \
+                 values than from its API. Switch it on, or use an upstream with identities = \"forward\""
+            );
         }
     }
 
@@ -173,13 +208,15 @@ impl Outcomes {
         name: &Arc<str>,
         mut state: FeatureState,
         reason: &'static str,
+        identity_id: Option<u64>,
     ) -> State {
-        let (salt, enabled) = (state.salt(), state.enabled);
+        let (salt, enabled, state_id) = (state.salt(), state.enabled, state.django_id);
+        let result = |value, variant| FlagResult { value, variant, state_id, identity_id };
         state.variants.sort_by_key(document::Variant::rank);
         let variant = (!state.variants.is_empty()).then(|| "control".to_owned());
-        let control = self.add(name, enabled, FlagResult { value: state.value, variant }, reason);
+        let control = self.add(name, enabled, result(state.value, variant), reason);
         let variants = state.variants.into_iter().map(|variant| {
-            let reading = FlagResult { value: variant.option.value, variant: variant.option.key };
+            let reading = result(variant.option.value, variant.option.key);
             (variant.percentage_allocation, self.add(name, enabled, reading, "rollout"))
         });
         State { control, salt, variants: variants.collect() }

@@ -2,14 +2,19 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use ring::digest::{SHA256, digest};
+
 use super::{
     condition::{Condition, Test},
     document::Quantifier,
-    engine::{Engine, OutcomeIndex, Override, Rule, State, find},
+    engine::{Engine, Feature, KeyKind, OutcomeIndex, Override, Rule, State, find},
     property::{FlagPart, Path, Property},
     scalar::{self, Scalar},
 };
-use crate::flag_system::{context::Context, flag_values::Values};
+use crate::{
+    flag_system::{context::Context, flag_values::Values},
+    support::text,
+};
 
 /// A flag may depend on others. Past these, a dependency counts as a cycle.
 const DEEPEST_DEPENDENCY: usize = 32;
@@ -20,7 +25,7 @@ struct Evaluation<'a> {
     context: &'a Context,
     identifier: &'a str,
     identity_key: &'a str,
-    own_overrides: &'a [(usize, OutcomeIndex)],
+    own_overrides: &'a [(usize, State)],
     /// By segment, once it is known.
     matches: Vec<Option<bool>>,
     /// The flags that a condition has read, is reading, or has found to depend on themselves.
@@ -30,30 +35,54 @@ struct Evaluation<'a> {
     cycles_cut: u32,
 }
 
+/// Whom the engine evaluates for.
+pub struct Subject<'a> {
+    pub identifier: &'a str,
+    pub traits: &'a Context,
+    pub gets_overrides: bool,
+}
+
 impl Engine {
+    /// For a WebSocket client, which has a client key.
     pub fn evaluate(&self, context: &Context) -> Values {
-        let picks = match &context.user_id {
-            Some(identifier) => self.picks_for(context, identifier),
-            None => self.features.iter().map(|feature| feature.default.control).collect(),
-        };
-        let is_hidden = |pick: OutcomeIndex| {
-            self.hides_disabled && self.table[pick as usize].flag == Some(false)
+        let no_traits = Context::default();
+        let traits = if self.allows_client_traits { context } else { &no_traits };
+        let given = context.user_id.as_deref().map(str::trim).filter(|id| !id.is_empty());
+        let made_up = given.is_none().then(|| made_up_identifier(traits)).flatten();
+        let picks = match given.or(made_up.as_deref()) {
+            Some(identifier) => {
+                self.picks_for(&Subject { identifier, traits, gets_overrides: true })
+            }
+            None => self.default_picks(),
         };
         let mut shown = Vec::with_capacity(picks.len());
-        for (feature, pick) in self.features.iter().zip(picks) {
-            if !feature.is_server_only && !is_hidden(pick) {
-                shown.push(pick);
-            }
-        }
+        shown.extend(self.visible(picks, KeyKind::Client).map(|(_, pick)| pick));
         Values::new(Arc::clone(&self.table), shown)
     }
 
-    fn picks_for(&self, context: &Context, identifier: &str) -> Vec<OutcomeIndex> {
-        let listed_as = Scalar::from_text(identifier).as_member();
-        let own_overrides = listed_as.and_then(|name| self.identities.get(&*name));
+    /// Leaves out what the API hides from this kind of key.
+    pub(super) fn visible(
+        &self,
+        picks: Vec<OutcomeIndex>,
+        key: KeyKind,
+    ) -> impl Iterator<Item = (&Feature, OutcomeIndex)> {
+        self.features.iter().zip(picks).filter(move |(feature, pick)| {
+            let is_hidden = self.hides_disabled && self.table[*pick as usize].flag == Some(false);
+            !is_hidden && (key == KeyKind::Server || !feature.is_server_only)
+        })
+    }
+
+    pub(super) fn default_picks(&self) -> Vec<OutcomeIndex> {
+        self.features.iter().map(|feature| feature.default.control).collect()
+    }
+
+    /// One outcome for each feature.
+    pub(super) fn picks_for(&self, subject: &Subject) -> Vec<OutcomeIndex> {
+        let Subject { identifier, traits, gets_overrides } = *subject;
+        let own_overrides = self.identities.get(identifier).filter(|_| gets_overrides);
         let mut evaluation = Evaluation {
             engine: self,
-            context,
+            context: traits,
             identifier,
             identity_key: &format!("{}_{identifier}", self.api_key),
             own_overrides: own_overrides.map_or(&[], Vec::as_slice),
@@ -76,8 +105,8 @@ impl Engine {
 
 impl<'a> Evaluation<'a> {
     fn pick(&self, feature: usize, is_in: impl Fn(usize) -> bool) -> OutcomeIndex {
-        if let Some((_, pick)) = self.own_overrides.iter().find(|(own, _)| *own == feature) {
-            return *pick;
+        if let Some((_, state)) = self.own_overrides.iter().find(|(own, _)| *own == feature) {
+            return self.variant(state);
         }
         let feature = &self.engine.features[feature];
         let matching = feature.overrides.iter().filter(|candidate| is_in(candidate.segment));
@@ -176,6 +205,13 @@ impl<'a> Evaluation<'a> {
         self.read.insert(feature, pick);
         Some(pick)
     }
+}
+
+/// What the API calls an identity that has traits and no identifier. `None` without traits.
+pub fn made_up_identifier(traits: &Context) -> Option<String> {
+    let text: String =
+        traits.scalars().map(|(name, value)| name.to_owned() + &scalar::print(value)).collect();
+    (!text.is_empty()).then(|| text::hex(digest(&SHA256, text.as_bytes()).as_ref()))
 }
 
 /// Any quantifier holds of no items.

@@ -3,14 +3,14 @@
 use serde_json::value::RawValue;
 
 use crate::{
-    change::{Stored, Time},
-    flag_system::sse::Frame,
+    change::Time,
+    flag_system::{event_scope::EventScope, sse::Frame},
 };
 
 /// SDKs refetch only if the time is newer than their copy, so it is the greatest one so far.
-pub fn event(stored: &Stored) -> Frame {
-    let data = format_args!(r#"{{"updated_at": {}}}"#, stored.greatest);
-    Frame::event(stored.id(), "environment_updated", data)
+pub fn event(scope: EventScope) -> Frame {
+    let Some(greatest) = scope.greatest() else { return Frame::NOTHING };
+    Frame::event(scope.id(), "environment_updated", format_args!(r#"{{"updated_at": {greatest}}}"#))
 }
 
 /// The time in an event's data, read without rounding.

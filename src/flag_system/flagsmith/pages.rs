@@ -1,29 +1,104 @@
 //! The environment document as the API sends it: one page, or several with more identity overrides.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
+use std::{
+    borrow::Cow,
+    collections::BTreeMap,
+    hash::{DefaultHasher, Hasher},
+};
 
 use bytes::Bytes;
 use http::{HeaderMap, header};
+use serde::Deserialize;
+use serde_json::value::{RawValue, to_raw_value};
 
-use super::{
-    document::{Document, LaterPage},
-    engine::Engine,
+use super::{content::Content, engine::Engine, scalar};
+use crate::{
+    change::{EnvironmentKey, Time},
+    flag_system::json::unreadable,
+    support::text,
 };
-use crate::{flag_system::json::unreadable, support::text};
 
 pub const DOCUMENT_ROUTE: &str = "/api/v1/environment-document/";
 pub const API_PREFIX: &str = "/api/v1";
+pub const KEY_HEADER: &str = "x-environment-key";
+pub const TIME_HEADER: &str = "x-flagsmith-document-updated-at";
 
-pub fn compile(pages: &[Bytes]) -> Result<Engine, String> {
-    let refuse = |error| unreadable("an environment document", &error);
-    let mut document: Document = serde_json::from_str(&text::decode(&pages[0])).map_err(refuse)?;
-    for page in &pages[1..] {
-        let page: LaterPage = serde_json::from_str(&text::decode(page)).map_err(refuse)?;
-        document.identity_overrides.extend(page.identity_overrides);
+/// A whole environment document, checked and ready to evaluate.
+pub struct Snapshot {
+    /// All pages as one JSON object, without `updated_at`.
+    pub json: Bytes,
+    pub updated_at: Option<Time>,
+    pub content: Content,
+    /// Of the content.
+    pub fingerprint: u64,
+    pub engine: Engine,
+}
+
+#[derive(Deserialize)]
+struct LaterPage<'a> {
+    #[serde(borrow)]
+    identity_overrides: Vec<&'a RawValue>,
+}
+
+impl Snapshot {
+    pub fn parse(pages: &[Bytes]) -> Result<Self, String> {
+        let pages: Vec<_> = pages.iter().map(|page| text::decode(page)).collect();
+        Self::read(&pages).map_err(|error| unreadable("an environment document", &error))
     }
-    let mut fingerprint = DefaultHasher::new();
-    pages.hash(&mut fingerprint);
-    Ok(Engine::new(document, fingerprint.finish()))
+
+    fn read(pages: &[Cow<str>]) -> serde_json::Result<Self> {
+        let first = pages.first().map_or("", |page| page);
+        let mut fields: BTreeMap<String, &RawValue> = serde_json::from_str(first)?;
+        let updated_at = fields.remove("updated_at").map(|time| time.get().parse()).transpose()?;
+        let all_overrides;
+        if pages.len() > 1 {
+            let mut overrides = Vec::new();
+            for page in pages {
+                overrides.extend(serde_json::from_str::<LaterPage>(page)?.identity_overrides);
+            }
+            all_overrides = to_raw_value(&overrides)?;
+            fields.insert("identity_overrides".into(), &all_overrides);
+        }
+        let json = serde_json::to_string(&fields)?;
+        let engine = Engine::new(serde_json::from_str(&json)?);
+        let content = Content::of(fields)?;
+        Ok(Self {
+            updated_at: updated_at.and_then(|time| scalar::print(&time).parse().ok()),
+            fingerprint: content.fingerprint(),
+            engine,
+            content,
+            json: json.into(),
+        })
+    }
+
+    pub fn environment(&self) -> Option<EnvironmentKey> {
+        EnvironmentKey::new(&self.engine.api_key).ok()
+    }
+
+    /// The document, as a server-side SDK gets it.
+    pub fn document(&self, updated_at: Time) -> Vec<u8> {
+        let start = format!(r#"{{"updated_at":"{}","#, updated_at.iso_micros());
+        [start.as_bytes(), &self.json[1..]].concat()
+    }
+}
+
+/// The same for pages that differ only in their random `identity_uuid`s. It spares a poll that finds
+/// nothing the parsing.
+pub fn checksum(pages: &[Bytes]) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    for page in pages {
+        let mut start = 0;
+        for at in memchr::memmem::find_iter(page, br#""identity_uuid":"#) {
+            // The name and its value have four quotes.
+            let end = memchr::memchr_iter(b'"', &page[at..]).nth(3);
+            if let Some(end) = end.filter(|end| start <= at && *end < 64) {
+                hasher.write(&page[start..at]);
+                start = at + end;
+            }
+        }
+        hasher.write(&page[start..]);
+    }
+    hasher.finish()
 }
 
 /// From `<…>; rel="next"`.

@@ -80,7 +80,25 @@ pub fn print(value: &Value) -> String {
         (Value::String(text), _) => text.clone(),
         (Value::Null, _) => "None".into(),
         (_, Some(scalar)) => scalar.printed().into_owned(),
+        (Value::Array(items), _) => {
+            format!("[{}]", items.iter().map(repr).collect::<Vec<_>>().join(", "))
+        }
+        (Value::Object(fields), _) => {
+            let pair = |(name, value): (&String, _)| {
+                format!("{}: {}", repr(&name.as_str().into()), repr(value))
+            };
+            format!("{{{}}}", fields.iter().map(pair).collect::<Vec<_>>().join(", "))
+        }
         (_, None) => value.to_string(),
+    }
+}
+
+/// Python's `repr`, but for its escapes of control characters.
+fn repr(value: &Value) -> String {
+    match value.as_str().map(|text| text.replace('\\', r"\\")) {
+        Some(text) if text.contains('\'') && !text.contains('"') => format!("\"{text}\""),
+        Some(text) => format!("'{}'", text.replace('\'', r"\'")),
+        None => print(value),
     }
 }
 

@@ -163,7 +163,7 @@ impl<W: ClientWriter> Subscriber<W> {
         {
             self.in_flight = Some(write);
             self.wrote_at = context.now;
-            self.take(status, topic, context)?;
+            self.on_write_status(status, topic, context)?;
         }
         let next = match self.in_flight {
             Some(_) if context.now >= self.wrote_at + context.write_timeout => {
@@ -182,7 +182,7 @@ impl<W: ClientWriter> Subscriber<W> {
 
     /// Acts on the status of the write in flight. This is where a write comes to count, and so where
     /// every ack begins.
-    pub fn take(
+    pub fn on_write_status(
         &mut self,
         status: WriteStatus,
         topic: &mut Topic,
@@ -230,8 +230,8 @@ impl<W: ClientWriter> Subscriber<W> {
         let Some(recent) = &topic.recent else { return };
         let (client, after) = (self.client, recent.position());
         context.effects.record(|| DeliveryEvent::Opened { client, key: topic.key.clone(), after });
-        let needs_no_event = resume == Some(recent.everything().id())
-            || (recent.latest().is_none() && self.payload.rules().fetches_on_start);
+        let needs_no_event = (resume.is_some() && resume == recent.everything().id())
+            || (recent.everything().greatest().is_none() && self.payload.rules().fetches_on_start);
         if self.payload == Payload::Computed {
             self.stage = Stage::CatchingUp;
         } else if needs_no_event {

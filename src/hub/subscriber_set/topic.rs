@@ -43,7 +43,7 @@ impl Topic {
         let steps = match &self.recent {
             None => 1,
             Some(old) if recent.version <= old.version => return false,
-            Some(old) if recent.latest() == old.latest() => 0,
+            Some(old) if (recent.latest(), recent.unstored) == (old.latest(), old.unstored) => 0,
             Some(old) => recent.version - old.version,
         };
         self.recent = Some(recent);

@@ -49,6 +49,12 @@ impl ApiError {
         matches!(self, Self::Refused(refusal) if refusal.error_code() == code)
     }
 
+    /// Another message came first. The second code is a cluster's, while that one is replicated.
+    pub fn is_conflict(&self) -> bool {
+        self.is(ErrorCode::STREAM_WRONG_LAST_SEQUENCE)
+            || self.is(ErrorCode::STREAM_WRONG_LAST_SEQUENCE_CONSTANT)
+    }
+
     /// It shares its code with failures of the disk.
     pub fn is_subject_full(&self) -> bool {
         matches!(self, Self::Refused(refusal) if refusal.to_string().contains("per subject"))
@@ -104,8 +110,16 @@ impl Api {
         read(&self.connection.request(subject, headers, body).await?).map(|IgnoredAny| ())
     }
 
-    /// Asks the stream's leader. A direct get may be answered by a replica that is behind.
     pub async fn message(&self, query: Value) -> Result<Option<StoredMessage>, ApiError> {
+        self.message_in(&self.stream, query).await
+    }
+
+    /// Asks the stream's leader. A direct get may be answered by a replica that is behind.
+    pub async fn message_in(
+        &self,
+        stream: &str,
+        query: Value,
+    ) -> Result<Option<StoredMessage>, ApiError> {
         #[derive(Deserialize)]
         struct Found {
             message: Encoded,
@@ -116,7 +130,7 @@ impl Api {
             #[serde(default)]
             data: String,
         }
-        match self.call(&format!("STREAM.MSG.GET.{}", self.stream), query).await {
+        match self.call(&format!("STREAM.MSG.GET.{stream}"), query).await {
             Ok(Found { message }) => {
                 let body =
                     BASE64_STANDARD.decode(message.data).map_err(|_| ApiError::Unreadable)?;

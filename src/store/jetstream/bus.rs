@@ -12,12 +12,12 @@ const MAX_WAITING: usize = 256;
 const RETRY_EVERY: Duration = Duration::from_millis(500);
 
 impl JetStream {
-    pub fn bus(&self, mut end: End) {
+    pub fn bus(&self, topic: &'static str, mut end: End) {
         let node = Arc::clone(&self.node);
         tokio::spawn(async move {
             // The supervisor logs why NATS can't be reached.
             while !end.sender.is_closed() {
-                carry(&node, &mut end).await;
+                carry(&node, topic, &mut end).await;
                 tokio::time::sleep(RETRY_EVERY).await;
                 while end.receiver.try_recv().is_ok() {}
             }
@@ -25,12 +25,12 @@ impl JetStream {
     }
 }
 
-async fn carry(node: &Shared, end: &mut End) -> Option<()> {
-    let name = format!("flagcast-{}-tail", node.name);
+async fn carry(node: &Shared, topic: &str, end: &mut End) -> Option<()> {
+    let name = format!("flagcast-{}-{topic}", node.name);
     let session = node.session().ok()?;
     let address = session.api.connection.address();
     let connection = Connection::open(&node.config, address, &name, MAX_WAITING).await.ok()?;
-    let subject = format!("{}.tail", node.config.namespace);
+    let subject = format!("{}.{topic}", node.config.namespace);
     let mut heard = connection.client().subscribe(subject.clone()).await.ok()?;
     let mut checks = tokio::time::interval(RETRY_EVERY);
     loop {

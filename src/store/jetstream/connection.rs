@@ -37,6 +37,15 @@ pub enum RequestError {
     NoResponders,
 }
 
+const PERMISSION_MISSING: &str = " (a permission is missing; see the NATS server's log)";
+
+impl RequestError {
+    /// NATS does not answer a request that it refuses. It only complains on the connection.
+    pub fn may_lack_permission(&self) -> bool {
+        matches!(self, Self::TimedOut(complaint) if complaint == PERMISSION_MISSING)
+    }
+}
+
 type Waiting = Arc<Mutex<HashMap<u64, oneshot::Sender<Message>>>>;
 
 /// A server from `NATS_URL`, or one that such a server told us of.
@@ -236,7 +245,7 @@ fn note(last_error: &Mutex<String>, event: Event) {
         Event::ServerError(ServerError::Other(text))
             if text.to_lowercase().contains("permissions") =>
         {
-            " (a permission is missing; see the NATS server's log)".into()
+            PERMISSION_MISSING.into()
         }
         Event::ServerError(error) => format!(" ({error})"),
         _ => return,

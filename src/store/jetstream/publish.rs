@@ -97,11 +97,7 @@ async fn write(
                 node.heads.remember(key, &stored);
                 return Ok(stored);
             }
-            // The second code is a cluster's, while another write to the subject is replicated.
-            Err(error)
-                if error.is(ErrorCode::STREAM_WRONG_LAST_SEQUENCE)
-                    || error.is(ErrorCode::STREAM_WRONG_LAST_SEQUENCE_CONSTANT) =>
-            {
+            Err(error) if error.is_conflict() => {
                 head = heads::read(session, &subject).await?.head();
             }
             Err(error) => return Err(error),

@@ -1,9 +1,10 @@
 //! Three nodes and three NATS servers are killed, frozen, cut off and restored at random, under
-//! publishers and reconnecting clients. `CHAOS_SEED` picks the faults; `CHAOS_SECONDS` and
+//! publishers, mirrored flag APIs that fail too, and reconnecting clients. `CHAOS_SEED` picks the faults; `CHAOS_SECONDS` and
 //! `CHAOS_CLIENTS` size the run.
 
 mod clients;
 mod faults;
+mod mirrored;
 
 use std::{
     sync::{
@@ -16,6 +17,7 @@ use std::{
 use fastrand::Rng;
 use faults::{Cluster, Fault};
 use futures_util::future::join_all;
+use mirrored::MirroredApi;
 use parking_lot::Mutex;
 use serde_json::json;
 use tokio::time::{sleep, timeout};
@@ -32,28 +34,31 @@ use crate::support::{
 
 /// Publishers pause for this long at most. In the slow ones, no later change hides a lost one.
 const PAUSES_MILLIS: [u64; 5] = [50, 50, 50, 2000, 60_000];
-const ENVIRONMENTS: usize = PAUSES_MILLIS.len();
+/// The mirrored environments come after these.
+const PUBLISHED: usize = PAUSES_MILLIS.len();
+const ENVIRONMENTS: usize = PUBLISHED + 2;
 
 struct Run {
     started: Instant,
     nodes: [Client; 3],
     /// What the flag API has, by environment.
-    revisions: Arc<[AtomicU64; ENVIRONMENTS]>,
+    revisions: Arc<[AtomicU64; PUBLISHED]>,
+    mirrored: [MirroredApi; 2],
     history: Mutex<History>,
     publishing: AtomicBool,
 }
 
 /// Each environment's key is its number, and so are its client key and its server key.
-fn config(api: &FlagApi) -> String {
+fn config(api: &FlagApi, mirrored: &[MirroredApi]) -> String {
     let environment = |key| {
         let evaluator =
             format!("kind = 'flagsmith', url = '{}', key = '{key}', refresh = '1h'", api.url());
         format!("environments.{key} = {{ keys = ['{key}'], evaluator = {{ {evaluator} }} }}\n")
     };
-    (0..ENVIRONMENTS).map(environment).collect()
+    (0..PUBLISHED).map(environment).chain(mirrored.iter().map(MirroredApi::config)).collect()
 }
 
-fn serve_revisions(api: &FlagApi, revisions: Arc<[AtomicU64; ENVIRONMENTS]>) {
+fn serve_revisions(api: &FlagApi, revisions: Arc<[AtomicU64; PUBLISHED]>) {
     api.on(DOCUMENT, move |request| {
         let key: usize = request.headers["x-environment-key"].to_str().unwrap().parse().unwrap();
         let revision = revisions[key].load(Relaxed);
@@ -71,15 +76,16 @@ fn setting(name: &str, default: u64) -> u64 {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn every_accepted_change_is_covered_at_every_client() {
-    let (seed, clients) = (setting("CHAOS_SEED", 1), setting("CHAOS_CLIENTS", 60) as usize);
+    let (seed, clients) = (setting("CHAOS_SEED", 1), setting("CHAOS_CLIENTS", 84) as usize);
     let mut rng = Rng::with_seed(seed);
     rlimit::increase_nofile_limit(16_384).unwrap();
     let (nats, api) = tokio::join!(Nats::partitionable_cluster(""), FlagApi::start());
     let revisions = Arc::default();
     serve_revisions(&api, Arc::clone(&revisions));
+    let mirrored = MirroredApi::start_both().await;
     let nodes =
         join_all([Backend::PerClient, Backend::Shared, Backend::PerClient].map(|backend| {
-            let setup = Node::on(&nats.url(), backend).config(&config(&api));
+            let setup = Node::on(&nats.url(), backend).config(&config(&api, &mirrored));
             let setup = setup.set("LISTEN_ADDR", format!("127.0.0.1:{}", free_port()));
             setup.set("FLAGCAST_HEARTBEAT", "1s").set("FLAGCAST_DRAIN", "2s").start()
         }))
@@ -91,15 +97,18 @@ async fn every_accepted_change_is_covered_at_every_client() {
         started: Instant::now(),
         nodes: [0, 1, 2].map(|index| Client::plain(nodes[index].port)),
         revisions,
+        mirrored,
         history: Mutex::new(History { clients: histories.collect(), ..History::default() }),
         publishing: AtomicBool::new(true),
     });
     for client in 0..clients {
         tokio::spawn(clients::listen(Arc::clone(&run), client, rng.fork()));
     }
-    let publishers: Vec<_> = (0..ENVIRONMENTS)
+    let mut publishers: Vec<_> = (0..PUBLISHED)
         .map(|environment| tokio::spawn(publish(Arc::clone(&run), environment, rng.fork())))
         .collect();
+    publishers
+        .extend([0, 1].map(|api| tokio::spawn(mirrored::edit(Arc::clone(&run), api, rng.fork()))));
 
     let (mut cluster, mut faults) = (Cluster { nats, nodes }, 0);
     while run.started.elapsed() < seconds(setting("CHAOS_SECONDS", 60)) {
@@ -125,13 +134,14 @@ async fn every_accepted_change_is_covered_at_every_client() {
 
     let mut history = run.history.lock().clone();
     let waits = history.check().unwrap();
-    let (changes, deliveries) = (history.accepted.len(), history.deliveries());
+    let (changes, edits, deliveries) =
+        (history.accepted.len(), history.edits.len(), history.deliveries());
     println!(
-        "seed {seed}: {faults} faults, {changes} changes, {deliveries} deliveries, none missed; \
-         longest wait {:.1?}, or {:.1?} with the faults",
+        "seed {seed}: {faults} faults, {changes} changes, {edits} mirrored edits, {deliveries} \
+         deliveries, none missed; longest wait {:.1?}, or {:.1?} with the faults",
         waits.unexcused, waits.with_faults
     );
-    assert!(faults >= 3 && changes >= 100, "too little happened to prove anything");
+    assert!(faults >= 3 && changes >= 100 && edits >= 20, "too little happened to prove anything");
 
     let last = history.accepted.iter().rfind(|change| change.environment == 0).unwrap();
     history.clients[0].heard.retain(|event| !event.covers(last));

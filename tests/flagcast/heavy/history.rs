@@ -4,6 +4,8 @@ use std::{collections::HashMap, time::Duration};
 
 /// The promised time from the store taking changes to every client having them.
 pub const RECOVERY: Duration = Duration::from_secs(5);
+/// A mirror may need this much longer to find an edit.
+const POLL: Duration = Duration::from_secs(1);
 /// Publishers send dozens of changes a second. If none is taken for this long, the store is away.
 const OUTAGE: Duration = Duration::from_secs(1);
 
@@ -13,9 +15,15 @@ type Span = (Duration, Duration);
 pub struct History {
     /// In the order of their answers.
     pub accepted: Vec<Accepted>,
+    /// In the mirrored flag APIs. They have no id and no time.
+    pub edits: Vec<Accepted>,
     pub clients: Vec<ClientHistory>,
     /// While a node was dead or frozen. A fault of NATS excuses nothing while it takes changes.
     pub node_faults: Vec<Span>,
+    /// They excuse only the wait for an edit.
+    pub api_faults: Vec<Span>,
+    /// Nodes that have lost the store poll for themselves, so their copies can differ for a moment.
+    pub store_faults: Vec<Span>,
     /// From a backup to its restore. The store no longer has the changes that it took then.
     pub undone: Vec<Span>,
 }
@@ -54,6 +62,10 @@ pub enum Content {
         revision: Option<u64>,
     },
     Value(u64),
+    Refetched {
+        revision: u64,
+        node: usize,
+    },
 }
 
 /// All nodes share one clock here, so it orders an environment's changes, also across a restore.
@@ -64,7 +76,9 @@ fn stamp(id: &str) -> u64 {
 impl Heard {
     pub fn covers(&self, change: &Accepted) -> bool {
         match &self.content {
-            Content::Value(revision) => *revision >= change.revision,
+            Content::Value(revision) | Content::Refetched { revision, .. } => {
+                *revision >= change.revision
+            }
             // An event that names a flag says nothing of any other change.
             Content::Event { id, revision: Some(_), .. } => *id == change.id,
             Content::Event { id, time, .. } => {
@@ -73,12 +87,27 @@ impl Heard {
         }
     }
 
-    fn goes_back_from(&self, earlier: &Self) -> bool {
+    fn value(&self) -> Option<u64> {
+        match self.content {
+            Content::Value(revision) | Content::Refetched { revision, .. } => Some(revision),
+            Content::Event { .. } => None,
+        }
+    }
+
+    fn goes_back_from(&self, earlier: &Self, store_faults: &[Span]) -> bool {
         match (&earlier.content, &self.content) {
             (Content::Event { time: before, .. }, Content::Event { time, .. }) => {
                 self.connection == earlier.connection && time < before
             }
             (Content::Value(before), Content::Value(value)) => value < before,
+            (
+                Content::Refetched { revision: before, node: earlier_node },
+                Content::Refetched { revision, node },
+            ) => {
+                let is_during =
+                    |(from, until): &Span| (*from..*until + RECOVERY).contains(&self.at);
+                revision < before && (node == earlier_node || !store_faults.iter().any(is_during))
+            }
             _ => false,
         }
     }
@@ -100,23 +129,34 @@ impl History {
     /// An error is the first breach.
     pub fn check(&self) -> Result<Waits, String> {
         self.check_ids()?;
-        let (excuses, mut waits) = (self.excuses(), Waits::default());
+        let mut waits = Waits::default();
+        let (for_changes, for_edits) = (self.excuses(&[]), self.excuses(&self.api_faults));
         let is_undone = |at| self.undone.iter().any(|(from, until)| (from..until).contains(&at));
         for (index, client) in self.clients.iter().enumerate() {
-            if let Some(pair) =
-                client.heard.windows(2).find(|pair| pair[1].goes_back_from(&pair[0]))
+            if let Some(pair) = client
+                .heard
+                .windows(2)
+                .find(|pair| pair[1].goes_back_from(&pair[0], &self.store_faults))
             {
                 return Err(format!("client {index} went back: {pair:?}"));
             }
+            let values = client.heard.iter().filter_map(Heard::value);
+            if values.clone().next_back() < values.max() {
+                return Err(format!("client {index} ended on an old value"));
+            }
             let mut heard = client.heard.iter().peekable();
-            let own =
-                self.accepted.iter().filter(|change| change.environment == client.environment);
-            for change in own.filter(|change| !is_undone(&change.at)) {
+            let changes = self.accepted.iter().filter(|change| !is_undone(&change.at));
+            let all = changes
+                .map(|change| (change, &for_changes, RECOVERY))
+                .chain(self.edits.iter().map(|edit| (edit, &for_edits, RECOVERY + POLL)));
+            for (change, excuses, allowed) in
+                all.filter(|(change, ..)| change.environment == client.environment)
+            {
                 while heard.next_if(|event| !event.covers(change)).is_some() {}
                 let cover =
                     heard.peek().ok_or_else(|| format!("client {index} missed {change:?}"))?;
-                let unexcused = longest_stretch(&excuses, change.at, cover.at);
-                if unexcused > RECOVERY {
+                let unexcused = longest_stretch(excuses, change.at, cover.at);
+                if unexcused > allowed {
                     return Err(format!(
                         "client {index} was left silent for {unexcused:?}, from {change:?} until {cover:?}"
                     ));
@@ -135,7 +175,7 @@ impl History {
                 Content::Event { id, revision, .. } => {
                     Some((id, (client.environment, (*revision)?)))
                 }
-                Content::Value(_) => None,
+                Content::Value(_) | Content::Refetched { .. } => None,
             })
         });
         let mut changes = HashMap::new();
@@ -149,10 +189,11 @@ impl History {
     }
 
     /// In the order of their starts.
-    fn excuses(&self) -> Vec<Span> {
+    fn excuses(&self, more: &[Span]) -> Vec<Span> {
         let gaps = self.accepted.windows(2).map(|pair| (pair[0].at, pair[1].at));
         let outages = gaps.filter(|(from, until)| *until > *from + OUTAGE);
-        let mut excuses: Vec<_> = outages.chain(self.node_faults.iter().copied()).collect();
+        let mut excuses: Vec<_> =
+            outages.chain(self.node_faults.iter().chain(more).copied()).collect();
         excuses.sort_unstable();
         excuses
     }
@@ -196,7 +237,7 @@ fn the_checker_fails_on_each_kind_of_breach() {
                 .collect(),
             clients: vec![ClientHistory { environment: 0, heard: heard.collect() }],
             node_faults: node_faults.iter().map(|&(start, end)| (at(start), at(end))).collect(),
-            undone: Vec::new(),
+            ..History::default()
         }
     };
     let breach = |history: History| history.check().unwrap_err();
@@ -204,11 +245,18 @@ fn the_checker_fails_on_each_kind_of_breach() {
     let waits = Waits { with_faults: at(30), unexcused: at(5) };
     assert_eq!(history(&[(event(2), 30)], &[(0, 25)]).check(), Ok(waits));
     assert!(breach(history(&[(event(2), 30)], &[(0, 24)])).contains("silent"));
-    for content in [event, Content::Value] {
+    let refetched = |revision| Content::Refetched { revision, node: revision as usize };
+    for content in [event, Content::Value, refetched] {
         let heard = [(content(1), 1), (content(2), 30), (content(1), 31)];
         assert!(breach(history(&heard, &[])).contains("went back"));
         assert!(breach(history(&heard[..1], &[])).contains("missed"));
     }
+    let mut mirrored = history(&[(refetched(1), 1), (refetched(2), 30), (refetched(1), 31)], &[]);
+    mirrored.store_faults.push((at(29), at(30)));
+    assert!(breach(mirrored.clone()).contains("ended on an old value"));
+    mirrored.clients[0].heard.pop();
+    mirrored.edits.push(change(0, 3, 31));
+    assert!(breach(mirrored).contains("missed"));
     let named =
         |revision| Content::Event { id: "2-0".into(), time: None, revision: Some(revision) };
     assert!(breach(history(&[(named(2), 30)], &[(0, 30)])).contains("missed"));

@@ -1,8 +1,13 @@
 //! Requests to a port on loopback, over any transport.
 
-use std::{fmt::Display, io, sync::Arc};
+use std::{
+    fmt::Display,
+    io::{self, Read},
+    sync::Arc,
+};
 
 use bytes::Bytes;
+use flate2::read::GzDecoder;
 use http::{HeaderMap, Request};
 use http_body_util::{BodyExt, Full};
 use hyper_util::rt::TokioIo;
@@ -108,7 +113,11 @@ impl Client {
         let mut request = request.map(Full::new);
         request.headers_mut().insert("host", "localhost".try_into()?);
         let (head, body) = sender.send_request(request).await?.into_parts();
-        let body = String::from_utf8(body.collect().await?.to_bytes().into())?;
+        let (bytes, mut body) = (body.collect().await?.to_bytes(), String::new());
+        match head.headers.get("content-encoding") {
+            Some(_) => GzDecoder::new(&*bytes).read_to_string(&mut body)?,
+            None => (&*bytes).read_to_string(&mut body)?,
+        };
         Ok(Answer { status: head.status.as_u16(), headers: head.headers, body })
     }
 

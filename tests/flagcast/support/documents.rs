@@ -32,3 +32,20 @@ pub fn segment(plan: &str, features: &[Value]) -> Value {
     let rule = json!({ "type": "ALL", "conditions": [condition], "rules": [] });
     json!({ "id": plan.len(), "name": plan, "rules": [rule], "feature_states": features })
 }
+
+pub fn identity(identifier: &str, features: &[Value]) -> Value {
+    json!({ "identifier": identifier, "identity_features": features })
+}
+
+/// `feature`, with a variant that everyone gets.
+pub fn with_variant(mut feature: Value, value: &str) -> Value {
+    let option = json!({ "value": value, "key": value });
+    feature["feature"]["type"] = "MULTIVARIATE".into();
+    feature["multivariate_feature_state_values"] =
+        json!([{ "id": 1, "percentage_allocation": 100, "multivariate_feature_option": option }]);
+    feature
+}
+
+pub fn push(list: &mut Value, item: Value) {
+    list.as_array_mut().unwrap().push(item);
+}

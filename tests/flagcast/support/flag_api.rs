@@ -4,7 +4,7 @@
 use std::{collections::HashMap, sync::Arc, time::Instant};
 
 use bytes::Bytes;
-use http::{HeaderMap, Request, Response, Uri};
+use http::{HeaderMap, Method, Request, Response, Uri};
 use http_body_util::{BodyExt, Full};
 use hyper::{body::Incoming, server::conn::http1::Builder, service::service_fn};
 use hyper_util::rt::TokioIo;
@@ -33,6 +33,7 @@ struct State {
 
 #[derive(Clone, Debug)]
 pub struct Received {
+    pub method: Method,
     pub uri: Uri,
     pub headers: HeaderMap,
     pub body: Bytes,
@@ -118,6 +119,7 @@ async fn handle(
     let (head, body) = request.into_parts();
     let body = body.collect().await?.to_bytes();
     let response = state.lock().answer(Received {
+        method: head.method,
         uri: head.uri,
         headers: head.headers,
         body,

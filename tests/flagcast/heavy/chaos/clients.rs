@@ -8,14 +8,17 @@ use std::{
     time::{Duration, Instant},
 };
 
+use bytes::Bytes;
 use fastrand::Rng;
 use futures_util::StreamExt;
+use http::Request;
 use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
 
-use super::{ENVIRONMENTS, Run};
+use super::{ENVIRONMENTS, PUBLISHED, Run};
 use crate::{
     heavy::history::{Content, Heard},
+    mirror::{FLAGS, time_of, value_of},
     support::{
         Item, Socket, Stream, Transport,
         client::{Client, stream_path},
@@ -36,13 +39,14 @@ struct Connection<'a> {
 pub async fn listen(run: Arc<Run>, client: usize, mut rng: Rng) {
     let key = client % ENVIRONMENTS;
     let path = match client / (2 * ENVIRONMENTS) % 6 {
+        0..4 if key >= PUBLISHED => Some(stream_path(&key.to_string())),
         1 => Some(format!("/api/v1/flags/events?api_key={key}")),
         2 => Some(format!("/v1/stream/{key}?api_key={key}")),
         3 => Some(format!("/ofrep/v1/environments/{key}/events")),
         4 => None,
         _ => Some(stream_path(&key.to_string())),
     };
-    let mut last_id = String::new();
+    let (mut last_id, mut answer_time) = (String::new(), 0.0);
     for number in 0.. {
         sleep(Duration::from_millis(rng.u64(..300))).await;
         let stay = client.is_multiple_of(2).then(|| Duration::from_millis(rng.u64(..20_000)));
@@ -51,6 +55,9 @@ pub async fn listen(run: Arc<Run>, client: usize, mut rng: Rng) {
         let connection = Connection { run: &run, node, client, number, leaves_at };
         let transport = [Transport::Http10, Transport::Http11, Transport::Http2][rng.usize(..3)];
         match &path {
+            Some(path) if key >= PUBLISHED => {
+                connection.read_and_refetch(path, transport, &mut answer_time, &mut rng).await
+            }
             Some(path) => connection.read_events(path, transport, &mut last_id).await,
             None => connection.read_values(key).await,
         };
@@ -93,6 +100,40 @@ impl Connection<'_> {
             }
         }
         None
+    }
+
+    /// As Flagsmith's SDKs do, it refetches only after an event that is newer than its last answer.
+    async fn read_and_refetch(
+        &self,
+        path: &str,
+        transport: Transport,
+        answer_time: &mut f64,
+        rng: &mut Rng,
+    ) -> Option<()> {
+        let opening = Stream::open(self.node, transport, path, &[]);
+        let mut stream = timeout(seconds(2), opening).await.ok()?.ok()?;
+        while self.stays() {
+            match timeout(THREE_HEARTBEATS, stream.listen()).await.ok()? {
+                Item::Event(event) if event.time() > *answer_time => {
+                    while self.refetch(rng.usize(..3), answer_time).await.is_none() {
+                        sleep(Duration::from_millis(50)).await;
+                    }
+                }
+                Item::Retry(_) | Item::Comment(_) | Item::Event(_) => {}
+                Item::End | Item::Broken => return None,
+            }
+        }
+        None
+    }
+
+    async fn refetch(&self, node: usize, answer_time: &mut f64) -> Option<()> {
+        let request = Request::get(FLAGS).header("x-environment-key", self.client % ENVIRONMENTS);
+        let sent = self.run.nodes[node].try_send(request.body(Bytes::new()).unwrap());
+        let answer = timeout(seconds(1), sent).await.ok()?.ok().filter(|it| it.status == 200)?;
+        let revision = value_of("revision", &answer.json()).as_u64().unwrap();
+        *answer_time = time_of(&answer);
+        self.record(Content::Refetched { revision, node }, Instant::now());
+        Some(())
     }
 
     async fn read_values(&self, key: usize) -> Option<()> {

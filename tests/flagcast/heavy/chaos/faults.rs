@@ -19,10 +19,13 @@ pub enum Fault {
     FreezeNode,
     KillNode,
     StopNode,
+    FailFlagApi,
+    /// It serves a replaced document, as a cache or a replica does.
+    LagFlagApi,
 }
 
 impl Fault {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 10] = [
         Self::KillServer,
         Self::KillTwoServers,
         Self::FreezeServer,
@@ -31,6 +34,8 @@ impl Fault {
         Self::FreezeNode,
         Self::KillNode,
         Self::StopNode,
+        Self::FailFlagApi,
+        Self::LagFlagApi,
     ];
 }
 
@@ -63,6 +68,11 @@ impl Cluster {
                 self.fail_node(fault, victim, span / 2).await;
                 run.history.lock().node_faults.push((start, run.started.elapsed()));
             }
+            Fault::FailFlagApi => return run.mirrored[victim % 2].fail(run, span, rng).await,
+            Fault::LagFlagApi => return run.mirrored[victim % 2].lag(run, span / 2).await,
+        }
+        if !matches!(fault, Fault::KillNode | Fault::StopNode | Fault::FreezeNode) {
+            run.history.lock().store_faults.push((start, run.started.elapsed()));
         }
     }
 

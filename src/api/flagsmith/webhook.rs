@@ -1,0 +1,54 @@
+//! `/hooks/flagsmith`: a signed webhook makes the mirrors that it may concern fetch at once. It
+//! announces nothing by itself.
+
+use http::StatusCode;
+
+use crate::{
+    api::{
+        body,
+        call::{Answer, Call},
+        reply,
+    },
+    flag_system::flagsmith::webhook,
+    mirror::Mirrors,
+    transport::{Reply, Response},
+};
+
+const MAX_BODY_BYTES: usize = 1 << 20;
+
+pub fn handle(call: &Call) -> Answer {
+    let signature = call.request.headers.get(webhook::SIGNATURE_HEADER).cloned();
+    let signature = signature.ok_or_else(unauthorized)?;
+    body::check_length(call.request, MAX_BODY_BYTES).map_err(Reply::from)?;
+    let mirrors = call.services.mirrors.clone();
+    Ok(Response::deferred(async move |body| match body::collect(body, MAX_BODY_BYTES).await {
+        Ok(body) => hint(&mirrors, &body, signature.as_bytes()),
+        Err(fault) => fault.into(),
+    }))
+}
+
+fn hint(mirrors: &Mirrors, body: &[u8], signature: &[u8]) -> Reply {
+    let mut mirrors = mirrors.all();
+    let mut secrets: Vec<_> =
+        mirrors.iter().filter_map(|it| it.upstream.webhook_secret.clone()).collect();
+    secrets.sort_unstable();
+    secrets.dedup();
+    let Some(secret) = secrets.into_iter().find(|it| webhook::is_signed(it, body, signature))
+    else {
+        return unauthorized();
+    };
+    mirrors.retain(|mirror| mirror.upstream.webhook_secret.as_ref() == Some(&secret));
+    let payload = serde_json::from_slice(body).unwrap_or_default();
+    for mirror in mirrors {
+        if mirror.snapshot().is_none_or(|it| webhook::may_concern(&payload, &it.engine)) {
+            mirror.hint();
+        }
+    }
+    reply::json(StatusCode::OK, r#"{"status":"ok"}"#)
+}
+
+fn unauthorized() -> Reply {
+    let detail = "X-Flagsmith-Signature is missing or wrong; give the webhook in Flagsmith the \
+                  upstream's webhook_secret";
+    reply::error(StatusCode::UNAUTHORIZED, "unauthorized", detail)
+}

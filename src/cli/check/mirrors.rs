@@ -1,0 +1,52 @@
+//! The state of each mirror, as one node sees it.
+
+use http::{Method, StatusCode};
+use serde::Deserialize;
+
+use super::report::Report;
+use crate::{
+    cli::{
+        output::printable,
+        remote::{MAX_ANSWER_BYTES, TIMEOUT},
+    },
+    client::{Client, Url},
+    mirror::{Cause, Status},
+};
+
+#[derive(Deserialize)]
+struct Answer {
+    mirrors: Vec<Status>,
+}
+
+/// Returns how many there are, if the node says so.
+pub async fn check(client: &Client, url: &Url, report: &mut Report) -> Option<usize> {
+    let request = url.route("/health/mirrors", "/sse/environments").request(Method::GET, "");
+    let answer = client.fetch(request, MAX_ANSWER_BYTES, TIMEOUT).await.ok();
+    let answer = answer.filter(|answer| answer.status() == StatusCode::OK)?;
+    let Answer { mirrors } = serde_json::from_slice(answer.body()).ok()?;
+    for status in &mirrors {
+        report.add("mirror", describe(status));
+    }
+    Some(mirrors.len())
+}
+
+fn describe(status: &Status) -> Result<String, String> {
+    let (id, age) = (printable(&status.mirror), status.age_seconds);
+    let copy = if status.has_copy {
+        format!("{id}: its copy was checked {age:.1} s ago")
+    } else {
+        format!("{id}: it has no copy")
+    };
+    let problem = match status.fault.as_ref().map(|fault| fault.cause) {
+        Some(Cause::Unreachable) => "Flagsmith can't be reached",
+        Some(Cause::ErrorStatus) => "Flagsmith answers with an error",
+        Some(Cause::Nonsense) => "Flagsmith's answer is not this environment's document",
+        Some(Cause::TooLarge) => "the document is too large",
+        Some(Cause::KeyRefused) => "Flagsmith refuses the server key",
+        Some(Cause::Stale) => "Flagsmith gives a document that was already replaced",
+        None if status.without_store => "the node can't share it through the store",
+        None if !status.has_copy => "Flagsmith has not answered yet",
+        None => return Ok(copy),
+    };
+    Err(format!("{copy}, and {problem}. The node's log has the details"))
+}

@@ -1,0 +1,71 @@
+//! Has the API evaluate a WebSocket client's context, where the document can't give its answer.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+};
+
+use http::StatusCode;
+use serde::{Deserialize, de::IgnoredAny};
+use serde_json::{Value, json};
+
+use super::{document::Feature, engine::Engine};
+use crate::flag_system::{
+    context::Context,
+    flag_values::{Outcome, Values},
+    json::unreadable,
+};
+
+pub const IDENTITIES_ROUTE: &str = "/api/v1/identities/";
+
+#[derive(Deserialize)]
+struct Answer {
+    flags: Vec<Flag>,
+}
+
+#[derive(Deserialize)]
+struct Flag {
+    feature: Feature,
+    enabled: bool,
+    #[serde(default)]
+    feature_state_value: Value,
+}
+
+/// The traits are transient, so that a client's context changes nothing that Flagsmith has stored.
+pub fn identities_request(context: &Context) -> String {
+    let traits = context
+        .scalars()
+        .map(|(key, value)| json!({ "trait_key": key, "trait_value": value, "transient": true }));
+    let identifier = context.user_id.as_deref().unwrap_or_default();
+    json!({ "identifier": identifier, "traits": traits.collect::<Value>() }).to_string()
+}
+
+pub fn read_identities_answer(body: &[u8], engine: &Engine) -> Result<Values, String> {
+    let answer: Answer =
+        serde_json::from_slice(body).map_err(|error| unreadable("an identity's flags", &error))?;
+    let mut flags: BTreeMap<_, _> = answer.flags.iter().map(|it| (&*it.feature.name, it)).collect();
+    for name in engine.server_only_names() {
+        flags.remove(name);
+    }
+    let outcomes = flags.into_iter().map(|(name, flag)| Outcome {
+        name: name.into(),
+        flag: Some(flag.enabled),
+        config: Outcome::config_from(&flag.feature_state_value),
+        reason: if flag.enabled { "targeting" } else { "disabled" },
+    });
+    let table: Arc<[_]> = outcomes.collect();
+    let picks = (0..table.len() as u32).collect();
+    Ok(Values::new(table, picks))
+}
+
+/// Whether Flagsmith itself answered a request to `path`, and not a gateway in front of it. An SDK
+/// would take `{}` for an identity without flags.
+pub fn is_own_answer(path: &str, status: StatusCode, body: &[u8]) -> bool {
+    if status == StatusCode::OK && path.ends_with(IDENTITIES_ROUTE) {
+        let fields =
+            serde_json::from_slice::<HashMap<String, IgnoredAny>>(body).unwrap_or_default();
+        return ["flags", "feature", "detail"].iter().any(|name| fields.contains_key(*name));
+    }
+    (status.is_success() || status.is_client_error())
+        && (body.is_empty() || serde_json::from_slice::<IgnoredAny>(body).is_ok())
+}

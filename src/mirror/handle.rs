@@ -1,0 +1,156 @@
+//! One mirror, as the rest of the node sees it.
+
+use std::{
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use http::{HeaderValue, Request, Response};
+use parking_lot::Mutex;
+use tokio::{
+    sync::{Notify, watch},
+    time::{Instant, timeout},
+};
+
+use super::{
+    answers::Answers,
+    config::Upstream,
+    fetcher::Fetcher,
+    forward::{ForwardError, Forwarder},
+    peers::{PeerMessage, Peers},
+    recheck::Announcement,
+    view::View,
+};
+use crate::{
+    change::{EnvironmentKey, Stored},
+    flag_system::flagsmith::{self, KeyKind, Snapshot},
+    support::{mailbox::Mailbox, token::Token},
+};
+
+/// How long a request waits for a node that is behind.
+const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(10);
+const SHORT_ID_LENGTH: usize = 8;
+
+pub struct Mirror {
+    pub upstream: Upstream,
+    pub(super) id: String,
+    pub(super) environment: OnceLock<EnvironmentKey>,
+    pub(super) server_key: Token,
+    pub(super) started_at: Instant,
+    pub(super) view: watch::Sender<View>,
+    /// Has the replica read the record now.
+    pub(super) wake: Notify,
+    /// Only the last counts, so those that come together share a fetch.
+    pub(super) hints: watch::Sender<Announcement>,
+    pub(super) peers: Mutex<Peers>,
+    pub(super) to_peers: Mailbox<PeerMessage>,
+    pub(super) fetcher: Fetcher,
+    forwarder: Forwarder,
+}
+
+impl Mirror {
+    pub(super) fn new(upstream: Upstream, view: View, to_peers: Mailbox<PeerMessage>) -> Self {
+        Self {
+            id: upstream.key.mirror_id(),
+            environment: upstream.environment.clone().map(OnceLock::from).unwrap_or_default(),
+            server_key: Token::presented(upstream.key.as_bytes()),
+            started_at: Instant::now(),
+            view: watch::Sender::new(view),
+            wake: Notify::new(),
+            hints: watch::Sender::default(),
+            peers: Mutex::default(),
+            to_peers,
+            fetcher: Fetcher::new(&upstream.url, upstream.key.headers(), &upstream.trust, || {}),
+            forwarder: Forwarder::new(&upstream.trust),
+            upstream,
+        }
+    }
+
+    /// Names it in logs and metrics.
+    pub fn short_id(&self) -> &str {
+        &self.id[..SHORT_ID_LENGTH]
+    }
+
+    /// `None` until the first document has told it.
+    pub fn environment(&self) -> Option<&EnvironmentKey> {
+        self.environment.get()
+    }
+
+    pub fn is_key_refused(&self) -> bool {
+        self.view.borrow().state.checks.is_key_refused()
+    }
+
+    /// `None` if there is no copy, or the node may be behind.
+    pub fn answers_now(&self) -> Option<Arc<Answers>> {
+        let view = self.view.borrow();
+        view.answers.clone().filter(|_| view.is_current(Instant::now()))
+    }
+
+    /// Waits while the node may be behind. `None` if there is no copy.
+    pub async fn answers(&self) -> Option<Arc<Answers>> {
+        if let Some(answers) = self.answers_now() {
+            return Some(answers);
+        }
+        let (asked_at, mut view) = (Instant::now(), self.view.subscribe());
+        self.wake.notify_one();
+        let current = timeout(CATCH_UP_TIMEOUT, view.wait_for(|view| view.is_current(asked_at)));
+        current.await.ok()?.ok()?.answers.clone()
+    }
+
+    /// The node's copy, even if it may be behind.
+    pub fn snapshot(&self) -> Option<Arc<Snapshot>> {
+        self.view.borrow().answers.as_ref().map(|answers| Arc::clone(&answers.snapshot))
+    }
+
+    /// Resolves when the node has another copy than `known`.
+    pub async fn copy_changed(&self, known: Option<&Arc<Snapshot>>) {
+        let differs = |view: &View| {
+            view.answers.as_ref().map(|it| Arc::as_ptr(&it.snapshot)) != known.map(Arc::as_ptr)
+        };
+        self.view.subscribe().wait_for(differs).await.ok();
+    }
+
+    /// Has the poller fetch now, whichever node it is on.
+    pub fn hint(&self) {
+        self.hints.send_replace(Announcement::default());
+        self.to_peers.post(PeerMessage {
+            mirror: self.id.clone(),
+            is_hint: true,
+            ..PeerMessage::default()
+        });
+    }
+
+    /// The request goes with a key of the caller's own kind, so a client gains nothing by it.
+    pub async fn forward(
+        &self,
+        mut request: Request<Bytes>,
+        key: KeyKind,
+    ) -> Result<Response<Bytes>, ForwardError> {
+        if key == KeyKind::Server {
+            request.headers_mut().extend(self.upstream.key.headers());
+        } else {
+            let key = self.environment().and_then(|key| HeaderValue::try_from(key.as_str()).ok());
+            request.headers_mut().insert(flagsmith::KEY_HEADER, key.ok_or(ForwardError::Failed)?);
+        }
+        self.forwarder.send(request).await
+    }
+
+    /// Every change of the environment but the mirror's own is a hint too.
+    pub(super) fn hear(&self, stored: &Stored) {
+        let mut is_hint = false;
+        let is_new = self.view.send_if_modified(|view| {
+            let own_stamp = view.state.copy.as_ref().and_then(|copy| copy.stamp);
+            is_hint = own_stamp != Some(stored.stamp);
+            let is_new = stored.greatest > view.announced;
+            view.announced = view.announced.max(stored.greatest);
+            is_new
+        });
+        if is_hint {
+            self.hints.send_replace((&stored.change).into());
+        }
+        if is_new {
+            self.wake.notify_one();
+        }
+    }
+}

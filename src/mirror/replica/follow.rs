@@ -1,0 +1,86 @@
+//! Brings the node's copy into line with the record.
+
+use std::{sync::Arc, time::Duration};
+
+use super::Replica;
+use crate::{
+    mirror::{
+        record::StoredCopy,
+        state::{LocalCopy, State},
+    },
+    store::StoreError,
+};
+
+/// Longer than a takeover.
+const ANNOUNCEMENT_TIMEOUT: Duration = Duration::from_secs(6);
+
+impl Replica {
+    /// Returns false if the record must be read again.
+    pub(super) async fn follow(&mut self, may_lead: bool) -> Result<bool, StoreError> {
+        let Some(stored) = self.record.copy.clone().filter(|stored| self.is_up_to_date(stored))
+        else {
+            self.keep_own_copy();
+            return Ok(true);
+        };
+        let has_it = |copy: &&LocalCopy| {
+            copy.stamp == Some(stored.stamp) || copy.snapshot.fingerprint == stored.fingerprint
+        };
+        let snapshot = match self.state.copy.as_ref().filter(has_it) {
+            Some(copy) => Some(Arc::clone(&copy.snapshot)),
+            None => self.records.read_pieces(&stored).await?,
+        };
+        let Some(snapshot) = snapshot else { return self.pass_over_damaged(&stored, may_lead) };
+        if self.mirror.environment().is_some_and(|own| own.as_str() != snapshot.engine.api_key) {
+            return Err(StoreError::new("its copy for this server key is another environment's"));
+        }
+        let copy = LocalCopy { snapshot, time: stored.time, stamp: Some(stored.stamp) };
+        self.state = State { copy: Some(copy), checks: self.record.checks.clone() };
+        Ok(true)
+    }
+
+    /// A holder that can store copies but not changes stores no further copy. The other nodes must not
+    /// go on following it.
+    pub(super) fn check_copy_gets_announced(&self) -> Result<(), StoreError> {
+        let is_waiting = self.record.copy.as_ref().is_some_and(|copy| !copy.is_announced);
+        match is_waiting
+            && !self.lease.is_ours(&self.record)
+            && self.copy_seen_at.elapsed() > ANNOUNCEMENT_TIMEOUT
+        {
+            true => Err(StoreError::new("the polling node does not announce its copy")),
+            false => Ok(()),
+        }
+    }
+
+    /// False if the store was restored, or this node found a change while it was alone.
+    fn is_up_to_date(&self, stored: &StoredCopy) -> bool {
+        self.state.copy.as_ref().is_none_or(|own| match own.stamp {
+            _ if own.snapshot.fingerprint == stored.fingerprint => true,
+            Some(stamp) => stamp == stored.stamp || stored.time > own.time,
+            None => self.record.checks.checked_at > self.state.checks.checked_at,
+        })
+    }
+
+    fn keep_own_copy(&mut self) {
+        match &mut self.state.copy {
+            Some(copy) => copy.stamp = None,
+            None => self.state.checks = self.record.checks.clone(),
+        }
+    }
+
+    fn pass_over_damaged(
+        &mut self,
+        stored: &StoredCopy,
+        may_lead: bool,
+    ) -> Result<bool, StoreError> {
+        // The first time, a newer copy has probably replaced it.
+        if self.damaged.replace(stored.stamp) != Some(stored.stamp) {
+            return Ok(false);
+        }
+        if !may_lead {
+            return Err(StoreError::new("a piece of the stored copy is missing or damaged"));
+        }
+        self.record.copy = None;
+        self.keep_own_copy();
+        Ok(true)
+    }
+}

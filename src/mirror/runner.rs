@@ -1,0 +1,128 @@
+//! Keeps a replica running for each configured upstream, and carries their messages to other nodes.
+
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use tokio::task::JoinSet;
+
+use super::{
+    config::Upstream, handle::Mirror, peers::PeerMessage, recheck::Announcement, registry::Mirrors,
+    replica::Replica, view::View,
+};
+use crate::{
+    change::Time,
+    hub::Hub,
+    store::{Bus, Store},
+    support::{
+        mailbox::Mailbox,
+        reloading::Reloading,
+        stop::{StopSignal, Stopper},
+        tasks::Tasks,
+    },
+};
+
+struct Runner {
+    mirrors: Mirrors,
+    store: Arc<Store>,
+    hub: Hub,
+    node: String,
+    running: Vec<(Arc<Mirror>, Stopper)>,
+    replicas: JoinSet<()>,
+    to_peers: Mailbox<PeerMessage>,
+    /// Opened with the first mirror, since it needs a permission of its own.
+    bus: Option<Bus>,
+}
+
+/// The mirrors exist before it returns, so that no early request finds its key unknown.
+pub fn start(
+    mirrors: Mirrors,
+    mut upstreams: Reloading<Vec<Upstream>>,
+    store: Arc<Store>,
+    hub: Hub,
+    stop: StopSignal,
+    tasks: &mut Tasks,
+) {
+    let node = format!("{:012x}", fastrand::u64(..1 << 48));
+    let (running, replicas, to_peers) = Default::default();
+    let mut runner = Runner { mirrors, store, hub, node, running, replicas, to_peers, bus: None };
+    runner.start_missing(upstreams.current(), &[]);
+    tasks.spawn(async move {
+        loop {
+            let Runner { replicas, to_peers, bus, .. } = &mut runner;
+            tokio::select! {
+                wanted = upstreams.next() => runner.follow(wanted).await,
+                messages = to_peers.receive() => runner.send(&messages),
+                Some(message) = async { Some(bus.as_mut()?.receive().await) } => runner.receive(&message),
+                Some(Err(error)) = replicas.join_next() => return Err(format!("a mirror failed: {error}")),
+                () = stop.requested() => break,
+            }
+        }
+        join_all(runner.running.iter().map(|(_, stopper)| stopper.stop())).await;
+        Ok(())
+    });
+}
+
+impl Runner {
+    async fn follow(&mut self, wanted: Vec<Upstream>) {
+        let is_unwanted = |(mirror, _): &mut (Arc<Mirror>, _)| !wanted.contains(&mirror.upstream);
+        let (ended, stoppers): (Vec<_>, Vec<_>) = self.running.extract_if(.., is_unwanted).unzip();
+        join_all(stoppers.iter().map(Stopper::stop)).await;
+        self.start_missing(wanted, &ended);
+    }
+
+    fn start_missing(&mut self, wanted: Vec<Upstream>, ended: &[Arc<Mirror>]) {
+        for upstream in wanted {
+            if self.running.iter().any(|(mirror, _)| mirror.upstream.key == upstream.key) {
+                continue;
+            }
+            let view = inherited_view(&upstream, ended);
+            let mirror = Arc::new(Mirror::new(upstream, view, self.to_peers.clone()));
+            let (store, hub, stopper) =
+                (Arc::clone(&self.store), self.hub.clone(), Stopper::default());
+            let replica = Replica::new(Arc::clone(&mirror), store, hub, self.node.clone());
+            self.replicas.spawn(replica.run(stopper.signal()));
+            self.running.push((mirror, stopper));
+            self.bus.get_or_insert_with(|| self.store.bus("mirror"));
+        }
+        self.mirrors
+            .0
+            .send_replace(self.running.iter().map(|(mirror, _)| Arc::clone(mirror)).collect());
+    }
+
+    fn send(&self, messages: &[PeerMessage]) {
+        let Some(bus) = &self.bus else { return };
+        for message in messages {
+            bus.send(|| serde_json::to_vec(message).unwrap_or_default());
+        }
+    }
+
+    fn receive(&self, message: &[u8]) {
+        let Ok(message) = serde_json::from_slice::<PeerMessage>(message) else { return };
+        let Some((mirror, _)) = self.running.iter().find(|(it, _)| it.id == message.mirror) else {
+            return;
+        };
+        if message.is_hint {
+            mirror.hints.send_replace(Announcement::default());
+        } else if let Some(has) = message.has.filter(|_| message.node != self.node)
+            && mirror.peers.lock().hear(message.node, has)
+        {
+            mirror.wake.notify_one();
+        }
+    }
+}
+
+/// A new setting or key must not cost the copy, which the flag API may be unable to give again.
+fn inherited_view(upstream: &Upstream, ended: &[Arc<Mirror>]) -> View {
+    let is_same = |old: &&Arc<Mirror>| match &upstream.environment {
+        Some(key) => old.environment() == Some(key),
+        None => old.upstream.key == upstream.key,
+    };
+    let mut view = View::default();
+    if let Some(old) = ended.iter().find(is_same) {
+        let (old_key, old) = (old.upstream.key.clone(), old.view.borrow());
+        let mut state = old.state.clone();
+        state.checks.fault.take_if(|_| old_key != upstream.key);
+        view.show(&state, old.answers.as_ref().map_or(Time::default(), |answers| answers.time));
+    }
+    view
+}
