@@ -23,7 +23,7 @@ use super::{
     view::View,
 };
 use crate::{
-    change::{EnvironmentKey, Stored},
+    change::{EnvironmentKey, Stored, Time},
     flag_system::flagsmith::{self, KeyKind, Snapshot},
     support::{mailbox::Mailbox, token::Token},
 };
@@ -43,6 +43,8 @@ pub struct Mirror {
     pub(super) wake: Notify,
     /// Only the last counts, so those that come together share a fetch.
     pub(super) hints: watch::Sender<Announcement>,
+    /// A request waits for the next fetch, on a node without the store.
+    pub(super) fetch_awaited: watch::Sender<()>,
     pub(super) peers: Mutex<Peers>,
     pub(super) to_peers: Mailbox<PeerMessage>,
     pub(super) fetcher: Fetcher,
@@ -59,6 +61,7 @@ impl Mirror {
             view: watch::Sender::new(view),
             wake: Notify::new(),
             hints: watch::Sender::default(),
+            fetch_awaited: watch::Sender::default(),
             peers: Mutex::default(),
             to_peers,
             fetcher: Fetcher::new(&upstream.url, upstream.key.headers(), &upstream.trust, || {}),
@@ -94,6 +97,7 @@ impl Mirror {
         }
         let (asked_at, mut view) = (Instant::now(), self.view.subscribe());
         self.wake.notify_one();
+        self.fetch_awaited.send_if_modified(|()| view.borrow().is_alone());
         let current = timeout(CATCH_UP_TIMEOUT, view.wait_for(|view| view.is_current(asked_at)));
         current.await.ok()?.ok()?.answers.clone()
     }
@@ -101,6 +105,21 @@ impl Mirror {
     /// The node's copy, even if it may be behind.
     pub fn snapshot(&self) -> Option<Arc<Snapshot>> {
         self.view.borrow().answers.as_ref().map(|answers| Arc::clone(&answers.snapshot))
+    }
+
+    /// The greatest `updated_at` that the flag API has shown.
+    pub fn upstream_time(&self) -> Time {
+        self.view.borrow().state.checks.history.greatest
+    }
+
+    /// What the flag API should come to show. The mirror's own events ask for nothing.
+    pub fn announcement_in(&self, stored: &Stored) -> Announcement {
+        let view = self.view.borrow();
+        let own_stamp = view.state.copy.as_ref().and_then(|copy| copy.stamp);
+        match view.is_alone() || own_stamp == Some(stored.stamp) {
+            true => Announcement::default(),
+            false => (&stored.change).into(),
+        }
     }
 
     /// Resolves when the node has another copy than `known`.

@@ -49,7 +49,7 @@ impl Mirrors {
 
     pub fn is_starting(&self) -> bool {
         self.0.borrow().iter().any(|mirror| {
-            mirror.started_at.elapsed() < START_TIMEOUT && !has_started(&mirror.view.borrow())
+            !has_started(&mirror.view.borrow()) && mirror.started_at.elapsed() < START_TIMEOUT
         })
     }
 

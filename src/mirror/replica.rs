@@ -139,7 +139,11 @@ impl Replica {
             // The node may have been frozen, so a fetch from before could be very old.
             self.stop_polling();
         }
-        self.mirror.view.send_modify(|view| view.store_fault = Some(error));
+        self.mirror.view.send_modify(|view| {
+            if view.store_fault.replace(error).is_none() {
+                view.lost_store_at = Some(Instant::now());
+            }
+        });
         // Apart from the main loop, so that the store's timeouts delay no change.
         let records = self.records.clone();
         let recovery = async move {
@@ -201,8 +205,10 @@ impl Replica {
     fn show(&self, read_at: Instant, announced: Time) {
         self.learn_environment();
         let is_announced = self.record.copy.as_ref().is_none_or(|copy| copy.is_announced);
-        // An announced time says nothing about a copy that the store does not have.
-        let time = if self.state.has_unstored_copy() { Time::default() } else { announced };
+        // An announced time says nothing about a copy that the store does not have. Nor about one that
+        // can't be checked: the mirror of another server key may have announced a newer one.
+        let is_doubtful = self.state.has_unstored_copy() || self.state.checks.fault.is_some();
+        let time = if is_doubtful { Time::default() } else { announced };
         self.mirror.view.send_modify(|view| {
             view.show(&self.state, time);
             (view.read_at, view.store_fault) = (Some(read_at), None);

@@ -3,6 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
 
 use super::{
     fetcher::{Cause, Fault},
@@ -46,6 +47,8 @@ impl Checks {
 
 pub struct Fetched {
     pub began_at: Time,
+    /// The same moment, by a clock that never jumps.
+    pub began: Instant,
     pub outcome: Result<Arc<Snapshot>, Fault>,
 }
 
@@ -57,6 +60,7 @@ impl State {
     /// A new copy gets a time after `announced`.
     pub fn take_in(&mut self, fetched: Fetched, announced: Time, mirror: &str) {
         let (checks, now) = (&mut self.checks, Time::now());
+        checks.history.stale_since.take_if(|_| fetched.outcome.is_err());
         let snapshot = match fetched.outcome {
             Ok(snapshot) => snapshot,
             // An outage must not make a revoked key good again.
@@ -87,5 +91,20 @@ impl State {
     pub fn next_time(&self, announced: Time) -> Time {
         let of_copy = self.copy.as_ref().map(|copy| copy.time).unwrap_or_default();
         Time::now().max(announced).max(of_copy).max(self.checks.history.greatest).next()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_outage_does_not_count_towards_taking_an_old_document_for_a_restore() {
+        let mut state = State::default();
+        state.checks.history.stale_since = Some(Time::from_micros(1));
+        let outcome = Err(Cause::Unreachable.with(""));
+        let fetched = Fetched { began_at: Time::now(), began: Instant::now(), outcome };
+        state.take_in(fetched, Time::default(), "");
+        assert!(state.checks.history.stale_since.is_none());
     }
 }

@@ -12,6 +12,8 @@ use super::{answers::Answers, state::State};
 use crate::{change::Time, store::StoreError};
 
 pub const READ_LEASE: Duration = Duration::from_millis(800);
+/// How long a node without the store holds an answer for its own next fetch.
+const MAX_WAIT_FOR_FETCH: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Default)]
 pub struct View {
@@ -30,6 +32,9 @@ pub struct View {
     pub is_polling: bool,
     /// Why the node can't share the copy.
     pub store_fault: Option<StoreError>,
+    pub lost_store_at: Option<Instant>,
+    /// When the last fetch began that this node made without the store.
+    pub fetched_at: Option<Instant>,
 }
 
 impl View {
@@ -40,8 +45,12 @@ impl View {
 
     /// Whether a request that came at `asked_at` may be answered from this.
     pub fn is_current(&self, asked_at: Instant) -> bool {
+        // The client may have heard of a change from another node, and only the flag API can tell.
         if self.is_alone() {
-            return true;
+            let waits_since = self.lost_store_at.map_or(asked_at, |at| at.max(asked_at));
+            return self.fetched_at >= Some(asked_at)
+                || self.state.checks.fault.is_some()
+                || waits_since.elapsed() >= MAX_WAIT_FOR_FETCH;
         }
         let Some(read_at) = self.read_at else { return false };
         let Some((copy, answers)) = self.state.copy.as_ref().zip(self.answers.as_ref()) else {

@@ -141,7 +141,9 @@ impl Fetching<'_> {
     async fn fetch_document(&mut self) -> Option<Duration> {
         let outcome = self.fetcher.fetch().await.map_err(|fault| fault.detail);
         let Some(snapshot) = self.api.note(outcome) else {
-            self.failures += 1;
+            // Another node may have found a change that nobody announced.
+            (self.failures, self.is_current) = (self.failures + 1, false);
+            self.history.stale_since = None;
             self.source.report_failure();
             return Some(pause_after(self.failures));
         };

@@ -26,6 +26,7 @@ const REFRESH: Duration = Duration::from_mins(1);
 pub async fn run(source: &RuleSource, mirrors: &Mirrors) {
     let (mut demand, mut checked_joins) = (source.demand.subscribe(), 0);
     let (mut snapshot, mut forwarding) = (None, None);
+    let (mut recheck, mut heard, mut covered) = (Recheck::default(), 0, 0);
     loop {
         let Ok(wanted) = demand.wait_for(|demand| demand.clients > 0).await.map(|it| it.clone())
         else {
@@ -42,8 +43,17 @@ pub async fn run(source: &RuleSource, mirrors: &Mirrors) {
                 if snapshot.replace(Arc::clone(new)).is_none_or(|old| !Arc::ptr_eq(&old, new)) {
                     source.known_keys.learn(new).await;
                 }
-                source
-                    .publish(wanted.version, &rules(source, mirror, new, &wanted, &mut forwarding));
+                // A change counts as delivered only once the API is no longer known to be behind.
+                if std::mem::replace(&mut heard, wanted.version) != wanted.version {
+                    let latest = wanted.latest.as_ref();
+                    recheck
+                        .announce(latest.map(|it| mirror.announcement_in(it)).unwrap_or_default());
+                }
+                recheck.fetched(Some(new.fingerprint), Some(mirror.upstream_time()));
+                if !recheck.is_behind() {
+                    covered = wanted.version;
+                }
+                source.publish(covered, &rules(source, mirror, new, &wanted, &mut forwarding));
                 source.admit(wanted.joins);
             } else {
                 source.report_failure();

@@ -10,6 +10,7 @@ use crate::{
         documents::{document, feature},
         eventually,
         flag_api::{DOCUMENT, EVALUATE, answer},
+        nats::pending,
     },
     values::{config, set_banner, with_banner},
 };
@@ -28,10 +29,7 @@ async fn behind_a_cache_the_node_keeps_asking_and_withholds_the_ack() {
     let (install, api) = with_banner(Backend::PerClient, |node| node).await;
     let mut socket = Socket::subscribed(&install, "key", json!({})).await;
     install.nats().until_client_consumers(1).await;
-    let is_acked = async || {
-        let consumer = install.nats().client_consumers().await.remove(0);
-        consumer["num_pending"] == 0 && consumer["num_ack_pending"] == 0
-    };
+    let is_acked = async || pending(&install.nats().client_consumers().await[0]) == 0;
     install.publisher().publish("env", 2).await;
     api.until_requests(DOCUMENT, api.requests(DOCUMENT).len() + 7).await;
     assert!(!is_acked().await);
@@ -142,4 +140,18 @@ async fn where_nats_refuses_flag_names_they_stay_in_memory_with_one_warning() {
     assert_eq!(later.expect("diff").await["changes"][0]["key"], "banner");
     let log = node.process.log();
     assert_eq!(log.matches("WARN").count(), 1, "{log}");
+}
+
+#[tokio::test]
+async fn a_node_whose_refresh_failed_gives_a_new_client_no_values() {
+    let api = FlagApi::start().await;
+    set_banner(&api, 1, "old");
+    let config = config(&api, "flagsmith").replace("kind =", "refresh = '200ms', kind =");
+    let node = Node::embedded().config(&config).start().await;
+    let _stays = Socket::subscribed(&node, "key", json!({})).await;
+    api.refuse(DOCUMENT, 503);
+    node.until_metric("evaluators_down", 1).await;
+    let mut moved = Socket::flags(&node, "key").await;
+    moved.send(json!({ "type": "subscribe" })).await;
+    assert_eq!(moved.expect("error").await["code"], "flag_api_unavailable");
 }

@@ -22,7 +22,8 @@ pub struct Content {
 #[derive(Default, PartialEq)]
 struct Flag {
     digest: u64,
-    is_server_only: bool,
+    /// False too for a deleted feature of which only an override is left.
+    is_public: bool,
 }
 
 #[derive(Deserialize)]
@@ -49,8 +50,8 @@ impl Content {
         let server_only: HashSet<_> = server_only.iter().collect();
         for state in states {
             let state: Value = state.get().parse()?;
-            content.add(&state, &Value::Null).is_server_only =
-                server_only.contains(&state["feature"]["id"]);
+            content.add(&state, &Value::Null).is_public =
+                !server_only.contains(&state["feature"]["id"]);
         }
         let mut segments = take_list(&mut rest["project"], "segments");
         for segment in &mut segments {
@@ -72,7 +73,7 @@ impl Content {
 
     /// The same for the same content, on every node.
     pub fn fingerprint(&self) -> u64 {
-        let of_flag = |flag: &Flag| flag.digest.rotate_left(flag.is_server_only.into());
+        let of_flag = |flag: &Flag| flag.digest.rotate_left(flag.is_public.into());
         self.flags.values().map(of_flag).fold(self.rest, u64::wrapping_add)
     }
 
@@ -85,7 +86,7 @@ impl Content {
             return Details::default();
         };
         let is_secret =
-            [self, old].iter().any(|it| it.flags.get(name).is_some_and(|flag| flag.is_server_only));
+            [self, old].iter().any(|it| it.flags.get(name).is_some_and(|flag| !flag.is_public));
         if is_secret
             || self.rest != old.rest
             || self.has_dependencies
@@ -128,4 +129,18 @@ fn canonical(value: &Value) -> String {
     };
     parts.sort_unstable();
     format!("({})", parts.join(","))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_override_that_outlives_its_feature_is_never_named() {
+        let content = |json| Content::of(serde_json::from_str(json).unwrap()).unwrap();
+        let left_over = content(
+            r#"{"identity_overrides": [{"identifier": "a", "identity_features": [{"feature": {"name": "secret"}}]}]}"#,
+        );
+        assert_eq!(content("{}").change_since(&left_over).flag_key, None);
+    }
 }

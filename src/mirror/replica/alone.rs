@@ -13,9 +13,10 @@ const POLLS_BEFORE_REPEAT: u8 = 2;
 
 impl Replica {
     pub(super) fn work_alone(&mut self) {
-        let mut event = None;
+        let (mut event, mut fetched_at) = (None, None);
         if let Some(fetched) = self.fetched.take() {
             let greatest = self.mirror.view.borrow().greatest_time();
+            fetched_at = Some(fetched.began);
             self.state.take_in(fetched, greatest, self.mirror.short_id());
             let repeat_in = self.local_events.repeat_in.map(|polls| polls - 1);
             self.local_events.repeat_in = repeat_in.filter(|polls| *polls > 0);
@@ -39,7 +40,10 @@ impl Replica {
             event = Some(copy.time);
             self.local_events.repeat_in = Some(POLLS_BEFORE_REPEAT);
         }
-        self.mirror.view.send_modify(|view| view.show(&self.state, event.unwrap_or_default()));
+        self.mirror.view.send_modify(|view| {
+            view.show(&self.state, event.unwrap_or_default());
+            view.fetched_at = view.fetched_at.max(fetched_at);
+        });
         if let Some((time, key)) = event.zip(self.mirror.environment()) {
             self.local_events.last = Some(time);
             self.hub.announce_locally(key.clone(), time);
@@ -56,7 +60,8 @@ impl Replica {
             return Ok(());
         };
         if copy.time.max(self.mirror.view.borrow().announced) <= last {
-            let change = Change::environment_wide(last.next(), Time::now());
+            let time = Time::now().max(last.next());
+            let change = Change::environment_wide(time, time);
             self.mirror.hear(&self.records.store.append(key, &change, Origin::Here).await?);
         }
         self.local_events = LocalEvents::default();

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 
 use futures_util::StreamExt;
 
-use super::{JetStream, connection::Connection, shared::Shared};
+use super::{JetStream, connection::Connection, session::Session, shared::Shared};
 use crate::store::bus::End;
 
 const MAX_WAITING: usize = 256;
@@ -17,17 +17,17 @@ impl JetStream {
         tokio::spawn(async move {
             // The supervisor logs why NATS can't be reached.
             while !end.sender.is_closed() {
-                carry(&node, topic, &mut end).await;
-                tokio::time::sleep(RETRY_EVERY).await;
+                let session = node.wait_for_session().await;
                 while end.receiver.try_recv().is_ok() {}
+                carry(&node, &session, topic, &mut end).await;
+                tokio::time::sleep(RETRY_EVERY).await;
             }
         });
     }
 }
 
-async fn carry(node: &Shared, topic: &str, end: &mut End) -> Option<()> {
+async fn carry(node: &Shared, session: &Session, topic: &str, end: &mut End) -> Option<()> {
     let name = format!("flagcast-{}-{topic}", node.name);
-    let session = node.session().ok()?;
     let address = session.api.connection.address();
     let connection = Connection::open(&node.config, address, &name, MAX_WAITING).await.ok()?;
     let subject = format!("{}.{topic}", node.config.namespace);
@@ -35,7 +35,7 @@ async fn carry(node: &Shared, topic: &str, end: &mut End) -> Option<()> {
     let mut checks = tokio::time::interval(RETRY_EVERY);
     loop {
         tokio::select! {
-            () = node.session_ended(&session) => return None,
+            () = node.session_ended(session) => return None,
             _ = checks.tick() => connection.is_open().then_some(())?,
             message = end.receiver.recv() => connection.publish(subject.as_str().into(), message?).await,
             message = heard.next() => end.sender.send(message?.payload).await.ok()?,

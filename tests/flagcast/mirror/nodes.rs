@@ -3,9 +3,12 @@
 use futures_util::future::join_all;
 use serde_json::json;
 
-use super::{Mirrored, Sdk, banner, following, status, until_banner, until_status};
+use super::{
+    FLAGS, Mirrored, Sdk, banner, following, get, status, time_of, until_banner, until_status,
+};
 use crate::{
     released::{as_node, nats_with_permissions},
+    support::flagsmith::CLIENT_KEY,
     support::{
         Backend, Flagsmith, Nats, Node, eventually,
         flagsmith::{Outage, UpdatedAt},
@@ -118,12 +121,16 @@ async fn a_node_whose_link_to_nats_goes_silent_gives_no_old_value() {
     let mirrored = Mirrored::start(Backend::Shared).await;
     let link = Link::to(mirrored.nats.as_ref().unwrap().servers[0].port).await;
     let setup = Node::on(&format!("nats://127.0.0.1:{}", link.port), Backend::Shared);
-    let cut_off = mirrored.flagsmith.mirrored_by(setup).start().await;
-    let (mut here, mut there) = tokio::join!(Sdk::start(&cut_off), Sdk::start(&mirrored.nodes[0]));
+    let cut_off = mirrored.flagsmith.mirrored_by(setup).set("FLAGCAST_POLL", "1h").start().await;
+    let (mut here, mut there) = tokio::join!(Sdk::start(&cut_off), following(&mirrored.nodes[0]));
     link.swallow();
-    mirrored.flagsmith.set_banner("new");
-    // It hears from a healthy node, once, and refetches from the one that is cut off.
-    there.until_banner(&cut_off, "new").await;
+    // While the node finds out, and after. Each refetch follows an event from a healthy node.
+    for value in ["first", "new"] {
+        mirrored.flagsmith.set_banner(value);
+        until_banner(&mirrored.nodes[0], value).await;
+        there.change().await;
+        assert_eq!(banner(&cut_off).await, value);
+    }
     here.until_banner(&mirrored.nodes[0], "new").await;
 }
 
@@ -180,4 +187,21 @@ async fn under_the_released_permissions_a_node_polls_for_itself_and_names_the_mi
     let mut sdk = Sdk::start(&node).await;
     flagsmith.set_banner("new");
     sdk.until_banner(&node, "new").await;
+}
+
+#[tokio::test]
+async fn a_revoked_keys_old_copy_does_not_get_the_time_of_the_new_keys_copy() {
+    let Mirrored { flagsmith, nodes, nats } = Mirrored::start(Backend::Shared).await;
+    flagsmith.set_server_key("ser.rotated");
+    until_status(&nodes[0], |it| it["fault"]["cause"] == "key_refused").await;
+    let mut stream = following(&nodes[0]).await;
+    flagsmith.set_banner("new");
+    let setup = Node::on(&nats.as_ref().unwrap().url(), Backend::Shared);
+    let _with_new_key = flagsmith.mirrored_by(setup).start().await;
+    let old_time = time_of(&get(&nodes[0], FLAGS, CLIENT_KEY).await);
+    let mut announced = old_time;
+    while announced <= old_time {
+        announced = stream.change().await.time();
+    }
+    assert!(time_of(&get(&nodes[0], FLAGS, CLIENT_KEY).await) < announced);
 }

@@ -9,8 +9,10 @@ use super::{IDENTITIES, Mirrored};
 use crate::support::{
     Backend, Flagsmith, Socket,
     documents::feature,
+    eventually,
     flag_api::answer,
     flagsmith::{CLIENT_KEY, Outage, UpdatedAt},
+    nats::pending,
 };
 
 on_each!(embedded: Embedded, per_client: PerClient, shared: Shared; [
@@ -57,4 +59,21 @@ async fn flagsmith_evaluates_what_the_document_cannot_tell() {
     *own.lock() = "changed";
     flagsmith.set_banner("new");
     socket.until_config("banner", "changed").await;
+}
+
+#[tokio::test]
+async fn an_announced_change_is_not_acknowledged_while_the_api_is_behind() {
+    let Mirrored { flagsmith, nodes, nats } =
+        Mirrored::with(Backend::PerClient, Flagsmith::start().await, |node| node).await;
+    let (mut socket, nats) =
+        (Socket::subscribed(&nodes[0], CLIENT_KEY, json!({})).await, nats.unwrap());
+    nats.until_client_consumers(1).await;
+    let unacknowledged = async || pending(&nats.client_consumers().await[0]);
+    nodes[1].publish(CLIENT_KEY, 1_700_000_100).await;
+    flagsmith.until_polled(8).await;
+    assert_eq!(unacknowledged().await, 1);
+
+    flagsmith.set_banner("new");
+    socket.until_config("banner", "new").await;
+    eventually("both changes are acknowledged", async || unacknowledged().await == 0).await;
 }

@@ -90,6 +90,11 @@ impl Server {
     }
 }
 
+/// How many messages a consumer has not acknowledged, whether or not it has delivered them.
+pub fn pending(consumer: &Value) -> u64 {
+    ["num_pending", "num_ack_pending"].iter().map(|count| consumer[count].as_u64().unwrap()).sum()
+}
+
 impl Nats {
     pub fn stopped(config: &str) -> Self {
         Self {
