@@ -15,6 +15,7 @@ mod listener;
 mod pool;
 mod server;
 mod shared;
+mod turn;
 mod websocket;
 
 pub use capacity::{Capacity, StreamTicket};

@@ -22,7 +22,7 @@ pub struct Call<'a> {
     pub route_path: &'static str,
     /// What stands for the `{…}` in the route's path, still percent-encoded.
     pub parameter: &'a str,
-    /// Whether a stream would be what keeps this request's connection open.
+    /// False if the connection already carries a stream, so that one more needs no further socket.
     pub pins_connection: bool,
 }
 

@@ -55,7 +55,7 @@ pub fn client(call: &Call) -> Result<Caller, Refusal> {
 }
 
 /// For the routes whose path names the environment. Only a private one needs a key.
-pub fn reader(call: &Call) -> Result<Caller, Refusal> {
+pub fn key_if_private(call: &Call) -> Result<Caller, Refusal> {
     let environment = call.environment_key()?;
     if call.services.access.current().admits(&environment, None) {
         return Ok(Caller { environment, key: None, hint: String::new() });

@@ -13,7 +13,14 @@ impl KnownTags {
     pub fn contains(&self, wanted: &str) -> bool {
         let tags =
             self.0.iter().filter_map(|tags| tags.to_str().ok()).flat_map(|tags| tags.split(','));
-        tags.map(|tag| tag.trim().trim_start_matches("W/").trim_matches('"'))
-            .any(|tag| tag == wanted || tag == "*")
+        tags.map(bare).any(|tag| tag == wanted || tag == "*")
     }
+
+    pub fn contains_value(&self, etag: &HeaderValue) -> bool {
+        !self.0.is_empty() && etag.to_str().is_ok_and(|etag| self.contains(bare(etag)))
+    }
+}
+
+fn bare(tag: &str) -> &str {
+    tag.trim().trim_start_matches("W/").trim_matches('"')
 }

@@ -17,9 +17,10 @@ pub struct Router(pub Arc<Services>);
 
 impl Handler for Router {
     fn handle(&self, request: &Parts, pins_connection: bool) -> Response {
-        let found = ROUTES
-            .iter()
-            .find_map(|route| Some((route, parameter_in(request.uri.path(), route.path)?)));
+        // Slashes around a path never matter: a base URL that ends in one makes Flagsmith send two.
+        let path = request.uri.path().trim_matches('/');
+        let found =
+            ROUTES.iter().find_map(|route| Some((route, parameter_in(path, &route.path[1..])?)));
         let Some((route, parameter)) = found else {
             let detail = "no such route; streams are at /sse/environments/{key}/stream";
             return Response::Reply(reply::not_found(detail));
@@ -58,18 +59,13 @@ fn once_mirrors_started(
     })
 }
 
-/// `None` unless the path fits the pattern. Slashes around a path never matter: a base URL that
-/// ends in one makes Flagsmith send two.
+/// `None` unless the path fits the pattern, which has one `{…}` at most.
 fn parameter_in<'a>(path: &'a str, pattern: &str) -> Option<&'a str> {
-    let (mut segments, mut parameter) = (path.trim_matches('/').split('/'), "");
-    for expected in pattern[1..].split('/') {
-        match segments.next()? {
-            segment if expected.starts_with('{') => parameter = segment,
-            segment if segment == expected => {}
-            _ => return None,
-        }
-    }
-    segments.next().is_none().then_some(parameter)
+    let Some((before, rest)) = pattern.split_once('{') else {
+        return (path == pattern).then_some("");
+    };
+    let parameter = path.strip_prefix(before)?.strip_suffix(rest.split_once('}')?.1)?;
+    (!parameter.contains('/')).then_some(parameter)
 }
 
 fn answer(route: &Route, call: &Call) -> Answer {
@@ -87,7 +83,7 @@ fn answer(route: &Route, call: &Call) -> Answer {
         let status = if route.needs_mirror() { StatusCode::OK } else { StatusCode::NO_CONTENT };
         return Ok(Response::Reply(preflight(status, request, methods)));
     }
-    if !methods.split(", ").any(|method| request.method == method) {
+    if !methods.split(',').any(|method| request.method == method.trim_ascii_start()) {
         let refusal = reply::error(
             StatusCode::METHOD_NOT_ALLOWED,
             "method_not_allowed",
@@ -110,7 +106,7 @@ fn answer(route: &Route, call: &Call) -> Answer {
             credentials::client(call).map(|caller| handler(call, caller))
         }
         Credential::KeyIfPrivate(handler) => {
-            credentials::reader(call).map(|caller| handler(call, caller))
+            credentials::key_if_private(call).map(|caller| handler(call, caller))
         }
     };
     checked.inspect_err(|_| (route.on_refusal)())?

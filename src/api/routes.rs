@@ -42,7 +42,8 @@ pub static ROUTES: &[Route] = &[
     route("/health",                              GET,  Credential::Anyone(health::store)),
 ];
 
-/// Who may call a route. Each kind holds the handler, so no route can be without one.
+/// Who may call a route. Each variant wraps the handler, so every route must name a credential.
+/// The last three exist only on a node with a mirror.
 pub enum Credential {
     Anyone(fn(&Call) -> Answer),
     /// `SSE_AUTHENTICATION_TOKEN`
@@ -66,7 +67,7 @@ pub struct Route {
     /// As the `Allow` header lists them.
     pub methods: &'static str,
     pub credential: Credential,
-    /// Without an admin token, the route does not exist.
+    /// The tail is on only with an admin token. While it is off, the route does not exist.
     pub needs_tail: bool,
     /// Is called when the credential is missing or wrong.
     pub on_refusal: fn(),

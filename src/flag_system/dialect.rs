@@ -20,31 +20,44 @@ pub enum Dialect {
     Ofrep,
 }
 
+/// Each `match` names every dialect, so that a new one must decide each point.
 impl Dialect {
-    /// Whether one event can say something that a later one does not cover.
+    /// Whether events name the changed flag. If so, each change gets its own event where possible.
     pub fn names_flags(self) -> bool {
-        matches!(self, Self::Flipswitch | Self::FeatureSignals)
+        match self {
+            Self::Flipswitch | Self::FeatureSignals => true,
+            Self::Flagsmith(_) | Self::Ofrep => false,
+        }
     }
 
     pub fn rules(self) -> StreamRules {
-        if let Self::Flagsmith(quirk) = self { quirk.rules() } else { StreamRules::default() }
+        match self {
+            Self::Flagsmith(quirk) => quirk.rules(),
+            Self::Flipswitch | Self::FeatureSignals | Self::Ofrep => StreamRules::default(),
+        }
     }
 
     pub fn default_heartbeat(self) -> Heartbeat {
-        if self == Self::Flipswitch { Heartbeat::Event } else { Heartbeat::Comment }
+        match self {
+            Self::Flipswitch => Heartbeat::Event,
+            Self::Flagsmith(_) | Self::FeatureSignals | Self::Ofrep => Heartbeat::Comment,
+        }
     }
 
     /// What comes before the first event.
     pub fn greeting(self, key: &EnvironmentKey) -> Option<Frame> {
-        (self == Self::FeatureSignals).then(|| featuresignals::connected(key))
+        match self {
+            Self::FeatureSignals => Some(featuresignals::connected(key)),
+            Self::Flagsmith(_) | Self::Flipswitch | Self::Ofrep => None,
+        }
     }
 
-    pub fn event(self, key: &EnvironmentKey, subject: EventScope) -> Frame {
+    pub fn event(self, key: &EnvironmentKey, scope: EventScope) -> Frame {
         match self {
-            Self::Flagsmith(_) => flagsmith::event(subject),
-            Self::Flipswitch => flipswitch::event(subject),
-            Self::FeatureSignals => featuresignals::event(key, subject),
-            Self::Ofrep => ofrep::event(subject),
+            Self::Flagsmith(_) => flagsmith::event(scope),
+            Self::Flipswitch => flipswitch::event(scope),
+            Self::FeatureSignals => featuresignals::event(key, scope),
+            Self::Ofrep => ofrep::event(scope),
         }
     }
 }

@@ -19,8 +19,8 @@ pub fn connected(key: &EnvironmentKey) -> Frame {
     Frame::event_without_id("connected", format_args!(r#"{{"env_id":{}}}"#, quoted(key.as_str())))
 }
 
-pub fn event(key: &EnvironmentKey, subject: EventScope) -> Frame {
-    let details = match subject {
+pub fn event(key: &EnvironmentKey, scope: EventScope) -> Frame {
+    let details = match scope {
         EventScope::Change(stored) => &stored.change.details,
         _ => &Details::default(),
     };
@@ -28,7 +28,7 @@ pub fn event(key: &EnvironmentKey, subject: EventScope) -> Frame {
         [key.as_str(), details.flag_id_or_key(), details.action()].map(quoted);
     let data =
         format!(r#"{{"type":"flag_update","env_id":{key},"flag_id":{flag},"action":{action}}}"#);
-    Frame::event(subject.id(), "flag-update", data)
+    Frame::event(scope.id(), "flag-update", data)
 }
 
 pub fn webhook_body(key: &EnvironmentKey, stored: &Stored) -> String {

@@ -8,9 +8,9 @@ use crate::change::{Details, Time};
 
 const DEFAULT_REASON: &str = "segment-modified";
 
-/// It has no use for a flag's id, so a change that gives only that is environment-wide.
-pub fn event(subject: EventScope) -> Frame {
-    let details = match subject {
+/// Flipswitch names flags by key, so a change with only a flag's id is sent as environment-wide.
+pub fn event(scope: EventScope) -> Frame {
+    let details = match scope {
         EventScope::Change(stored) => &stored.change.details,
         _ => &Details::default(),
     };
@@ -18,7 +18,7 @@ pub fn event(subject: EventScope) -> Frame {
         Some(flag) => ("flag-updated", "flagKey", flag.as_str()),
         None => ("config-updated", "reason", details.reason.as_deref().unwrap_or(DEFAULT_REASON)),
     };
-    let time = subject.latest().map_or_else(Time::now, |stored| stored.change.updated_at);
+    let time = scope.latest().map_or_else(Time::now, |stored| stored.change.updated_at);
     let data = format!(r#"{{"{field}":{},"timestamp":"{}"}}"#, quoted(text), time.iso());
-    Frame::event(subject.id(), name, data)
+    Frame::event(scope.id(), name, data)
 }

@@ -117,8 +117,8 @@ impl<W: ClientWriter> Shard<W> {
                 });
             self.hub.0.requests.post_all(requests);
         }
-        if effects.entries.len() > if is_busy { MAX_ENTRIES_KEPT_BACK } else { 0 } {
-            self.hub.0.store.record(std::mem::take(&mut effects.entries));
+        if effects.delivery_events.len() > if is_busy { MAX_ENTRIES_KEPT_BACK } else { 0 } {
+            self.hub.0.store.record(std::mem::take(&mut effects.delivery_events));
         }
         count(std::mem::take(&mut effects.counts));
     }

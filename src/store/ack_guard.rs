@@ -19,7 +19,8 @@ impl AckGuard {
         Self(Arc::new(Inner { sequence, released }))
     }
 
-    /// One hold that stands for two. The earlier one does, unless its consumer has been replaced.
+    /// Keeps the earlier guard, which also blocks the later ack. Keeps the later one if the consumer
+    /// was replaced.
     pub fn merge(earlier: Option<Self>, later: Option<Self>) -> Option<Self> {
         match (earlier, later) {
             (Some(earlier), Some(later)) if !earlier.0.released.is(&later.0.released) => {

@@ -78,7 +78,7 @@ impl JetStream {
             write_failed: AtomicBool::new(false),
             heads: Heads::default(),
             append_locks: AppendLocks::default(),
-            entries: Mailbox::default(),
+            delivery_events: Mailbox::default(),
             events,
             health,
         });
@@ -107,8 +107,8 @@ impl JetStream {
         self.node.config.delivery == Delivery::PerClient
     }
 
-    pub fn record(&self, entries: Vec<DeliveryEvent>) {
-        self.node.entries.post_all(entries);
+    pub fn record(&self, delivery_events: Vec<DeliveryEvent>) {
+        self.node.delivery_events.post_all(delivery_events);
     }
 
     /// [`close`](Self::close) waits for it to end.

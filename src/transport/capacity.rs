@@ -64,7 +64,7 @@ impl Capacity {
         Arc::clone(&self.connections).acquire_owned().await.expect("the semaphore is never closed")
     }
 
-    /// `pins_connection`: this stream would be what keeps its connection open.
+    /// `pins_connection`: it is the first stream on its connection, so it uses up a socket.
     pub fn admit_stream(&self, pins_connection: bool) -> Option<StreamTicket> {
         // One permit is the listener's, taken for the next connection.
         let has_files =

@@ -20,7 +20,7 @@ use tokio::{
 };
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 
-use super::capacity::ConnectionTicket;
+use super::{capacity::ConnectionTicket, turn};
 
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 /// Holds most request heads whole, so that looking ahead costs no extra read.
@@ -73,6 +73,11 @@ impl Activity {
         self.timed_out.load(Relaxed)
     }
 
+    fn note_write(&self) {
+        self.unflushed.store(true, Relaxed);
+        self.has_read.store(false, Relaxed);
+    }
+
     fn note(&self, error: io::Error) -> io::Error {
         self.timed_out.fetch_or(error.kind() == io::ErrorKind::TimedOut, Relaxed);
         error
@@ -97,6 +102,7 @@ impl Connection {
         socket.readable().await?;
         let mut stream = match tls {
             Some(config) => {
+                turn::count_handshake();
                 Stream::Tls(Box::new(Box::pin(TlsAcceptor::from(config).accept(socket)).await?))
             }
             None => Stream::Plain(socket),
@@ -176,16 +182,31 @@ impl AsyncRead for Connection {
     }
 }
 
-/// It offers no vectored writes. With them, h2 gives each larger event a system call of its own.
 impl AsyncWrite for Connection {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.activity.unflushed.store(true, Relaxed);
-        self.activity.has_read.store(false, Relaxed);
+        self.activity.note_write();
         self.stream.pinned().poll_write(cx, buf).map_err(|error| self.activity.note(error))
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bufs: &[io::IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.activity.note_write();
+        self.stream
+            .pinned()
+            .poll_write_vectored(cx, bufs)
+            .map_err(|error| self.activity.note(error))
+    }
+
+    /// h2 would give each larger event a system call of its own. HTTP/1 asks for such writes itself.
+    fn is_write_vectored(&self) -> bool {
+        false
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

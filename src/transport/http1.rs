@@ -17,7 +17,7 @@ use super::{
     handler::{Admission, BodyBrokeOff, Reply, Response, WebSocketClient, WithHeader},
     pool::NewStream,
     shared::Shared,
-    websocket,
+    turn, websocket,
 };
 
 /// How the handler tells the connection's loop where things stand.
@@ -50,6 +50,8 @@ pub async fn serve(connection: Connection, head_deadline: Instant, shared: Arc<S
         .header_read_timeout(None)
         // A publisher that shuts its side after the body still wants its answer.
         .half_close(true)
+        // Spares each answer a copy of its body.
+        .writev(true)
         .serve_connection(TokioIo::new(connection), service);
 
     let mut timer = pin!(sleep_until(head_deadline));
@@ -99,6 +101,7 @@ pub async fn serve(connection: Connection, head_deadline: Instant, shared: Arc<S
 }
 
 async fn handle(shared: &Shared, phase: &Mutex<Phase>, request: Request<Incoming>) -> Reply {
+    turn::count_request();
     let (request, body) = request.into_parts();
     let reply = match shared.handler.handle(&request, true) {
         Response::Reply(reply) => reply,

@@ -24,6 +24,7 @@ use super::{
     connection::Connection,
     handler::{Admission, Response, stream_head},
     shared::Shared,
+    turn,
 };
 use crate::hub::Shard;
 
@@ -123,6 +124,7 @@ impl Http2Connection {
     }
 
     fn answer(&mut self, request: Request<RecvStream>, mut respond: SendResponse<Chunk>) {
+        turn::count_request();
         self.idle_until = None;
         let (request, body) = request.into_parts();
         let shared = Arc::clone(&self.shared);

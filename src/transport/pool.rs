@@ -18,7 +18,7 @@ use mio::{Events, Registry};
 use tokio::io::{Interest, unix::AsyncFd};
 use writer::Http1Writer;
 
-use super::{connection::RawConnection, handler::Admission};
+use super::{connection::RawConnection, handler::Admission, turn::Turn};
 use crate::{
     hub::{Hub, Shard, SubscriberId},
     support::{mailbox::Mailbox, tasks::Tasks},
@@ -76,11 +76,12 @@ struct Pool {
 
 impl Pool {
     async fn run(mut self) -> Result<(), String> {
+        let mut turn = Turn::default();
         loop {
             poll_fn(|cx| self.poll_once(cx))
                 .await
                 .map_err(|error| format!("cannot poll sockets: {error}"))?;
-            tokio::task::yield_now().await;
+            turn.yield_if_over().await;
         }
     }
 

@@ -52,9 +52,8 @@ impl Accepted {
     }
 
     pub fn reply(&self, body: &Encoded) -> Reply {
-        let tag = body.etag.to_str().unwrap_or_default().trim_start_matches("W/").trim_matches('"');
         let mut reply = match body.gzip.as_ref().filter(|_| self.gzip) {
-            _ if self.known.as_ref().is_some_and(|known| known.contains(tag)) => {
+            _ if self.known.as_ref().is_some_and(|known| known.contains_value(&body.etag)) => {
                 json(StatusCode::NOT_MODIFIED, Bytes::new())
             }
             Some(gzip) => json(StatusCode::OK, gzip.clone()).with(header::CONTENT_ENCODING, "gzip"),
@@ -74,10 +73,9 @@ impl Accepted {
 pub fn json(status: StatusCode, body: impl Into<Bytes>) -> Reply {
     let mut reply = Reply::new(body.into());
     *reply.status_mut() = status;
-    let headers = reply.headers_mut();
-    headers.reserve(HEADERS.len() + 4);
+    *reply.headers_mut() = HeaderMap::with_capacity(HEADERS.len() + 4);
     for (name, value) in HEADERS {
-        headers.insert(name, value);
+        reply.headers_mut().insert(name, value);
     }
     reply
 }

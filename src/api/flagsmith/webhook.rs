@@ -22,12 +22,12 @@ pub fn handle(call: &Call) -> Answer {
     body::check_length(call.request, MAX_BODY_BYTES).map_err(Reply::from)?;
     let mirrors = call.services.mirrors.clone();
     Ok(Response::deferred(async move |body| match body::collect(body, MAX_BODY_BYTES).await {
-        Ok(body) => hint(&mirrors, &body, signature.as_bytes()),
+        Ok(body) => verify_and_hint(&mirrors, &body, signature.as_bytes()),
         Err(fault) => fault.into(),
     }))
 }
 
-fn hint(mirrors: &Mirrors, body: &[u8], signature: &[u8]) -> Reply {
+fn verify_and_hint(mirrors: &Mirrors, body: &[u8], signature: &[u8]) -> Reply {
     let mut mirrors = mirrors.all();
     let mut secrets: Vec<_> =
         mirrors.iter().filter_map(|it| it.upstream.webhook_secret.clone()).collect();

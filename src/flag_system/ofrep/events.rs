@@ -5,9 +5,9 @@ use crate::{
     flag_system::{event_scope::EventScope, sse::Frame},
 };
 
-pub fn event(subject: EventScope) -> Frame {
-    let seconds = subject.greatest().map(Time::as_seconds);
+pub fn event(scope: EventScope) -> Frame {
+    let seconds = scope.greatest().map(Time::as_seconds);
     let modified = seconds.map(|seconds| format!(r#","lastModified":{seconds}"#));
     let data = format!(r#"{{"type":"refetchEvaluation"{}}}"#, modified.unwrap_or_default());
-    Frame::event(subject.id(), "message", data)
+    Frame::event(scope.id(), "message", data)
 }

@@ -8,7 +8,7 @@ use crate::{
 
 pub struct Effects {
     pub watch_changes: Vec<WatchChange>,
-    pub entries: Vec<DeliveryEvent>,
+    pub delivery_events: Vec<DeliveryEvent>,
     pub counts: Counts,
     keeps_records: bool,
 }
@@ -35,7 +35,7 @@ impl Effects {
     pub fn new(keeps_records: bool) -> Self {
         Self {
             watch_changes: Vec::new(),
-            entries: Vec::new(),
+            delivery_events: Vec::new(),
             counts: Counts::default(),
             keeps_records,
         }
@@ -43,7 +43,7 @@ impl Effects {
 
     pub fn record(&mut self, entry: impl FnOnce() -> DeliveryEvent) {
         if self.keeps_records {
-            self.entries.push(entry());
+            self.delivery_events.push(entry());
         }
     }
 }

@@ -250,7 +250,7 @@ impl World {
     }
 
     fn check_nothing_is_acknowledged_early(&mut self) {
-        for entry in std::mem::take(&mut self.subscribers.effects().entries) {
+        for entry in std::mem::take(&mut self.subscribers.effects().delivery_events) {
             if let DeliveryEvent::Written { client, through } = entry {
                 assert!(self.peers[client.0 as usize].1.borrow().has() >= through.sequence);
             }

@@ -20,7 +20,7 @@ use tracing::{info, warn};
 
 use super::{
     api::{Api, ApiError},
-    connection::Connection,
+    connection::{ACK, Connection},
     creation_rate::{CreationRate, MAX_IN_FLIGHT},
     delivery_records::{ConsumerId, Creation, DeliveryRecords},
     shared::{Shared, closed},
@@ -68,7 +68,7 @@ async fn record_without_nats(
     records.reset(Epoch::default());
     loop {
         publish_counts(records);
-        node.entries.receive().await.into_iter().for_each(|entry| records.record(entry));
+        node.delivery_events.receive().await.into_iter().for_each(|entry| records.record(entry));
     }
 }
 
@@ -154,7 +154,7 @@ impl ConsumerSession {
                 return SessionEnd::Closed;
             }
             tokio::select! {
-                entries = self.node.entries.receive(), if !is_closing => {
+                entries = self.node.delivery_events.receive(), if !is_closing => {
                     let arrivals = entries.iter().filter(|entry| matches!(entry, DeliveryEvent::Opened { .. }));
                     self.rate.clients_arrived(arrivals.count(), Instant::now());
                     entries.into_iter().for_each(|entry| records.record(entry));
@@ -222,7 +222,7 @@ impl ConsumerSession {
         self.acks_due = None;
         METRICS.client_acks.inc_by(records.ready_acks.len() as u64);
         for reply in std::mem::take(&mut records.ready_acks) {
-            self.api.connection.acknowledge(reply, "").await;
+            self.api.connection.acknowledge(reply, ACK).await;
         }
     }
 

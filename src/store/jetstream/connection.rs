@@ -22,6 +22,8 @@ use tokio::{sync::oneshot, task::AbortHandle};
 use super::config::{JetStreamConfig, Login};
 use crate::store::error::StoreError;
 
+/// The verdict that a message is done with.
+pub const ACK: &str = "";
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// The third unanswered ping ends a connection.

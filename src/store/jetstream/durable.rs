@@ -197,7 +197,7 @@ impl<D: DurableConsumer> Puller<D> {
                 biased;
                 () = self.node.session_ended(session) => return None,
                 Some(outcome) = self.outcomes.recv(), if connection.is_open() => {
-                    answer(connection, &mut self.held, outcome).await;
+                    send_verdict(connection, &mut self.held, outcome).await;
                 }
                 _ = progress_reports.tick() => report_progress(connection, &self.held).await,
                 message = messages.next(), if *awaited > 0 => match message? {
@@ -259,7 +259,7 @@ impl<D: DurableConsumer> Puller<D> {
         }
         loop {
             match timeout(REPORT_PROGRESS_EVERY, outcomes.recv()).await {
-                Ok(Some(outcome)) => answer(connection, &mut held, outcome).await,
+                Ok(Some(outcome)) => send_verdict(connection, &mut held, outcome).await,
                 Ok(None) => return,
                 Err(_) => report_progress(connection, &held).await,
             }
@@ -267,7 +267,7 @@ impl<D: DurableConsumer> Puller<D> {
     }
 }
 
-async fn answer(connection: &Connection, held: &mut HeldMessages, outcome: Outcome) {
+async fn send_verdict(connection: &Connection, held: &mut HeldMessages, outcome: Outcome) {
     if let Entry::Occupied(entry) = held.entry(outcome.sequence)
         && entry.get().0 == outcome.stored_at
     {

@@ -19,7 +19,9 @@ use async_nats::{
 use futures_util::StreamExt;
 use tokio::{task::JoinHandle, time::Instant};
 
-use super::{api::ApiError, session::Session, shared::Shared, subjects::DeliveryInfo};
+use super::{
+    api::ApiError, connection::ACK, session::Session, shared::Shared, subjects::DeliveryInfo,
+};
 use crate::{
     change::Position,
     store::{ack_guard::AckGuard, events::StoreEvent, record},
@@ -98,7 +100,7 @@ impl NodeConsumer {
         self.reached.load(Ordering::Relaxed)
     }
 
-    /// Heartbeats prove only that the consumer lives. This holds it against the stream itself.
+    /// Heartbeats prove only that the consumer lives. This compares its position with the stream's.
     pub fn progress(&mut self, last_sequence: u64) -> Progress {
         let reached = self.reached();
         let has_moved = std::mem::replace(&mut self.reached_before, reached) != reached;
@@ -214,7 +216,7 @@ impl Reader {
             METRICS.node_acks.inc_by((!is_trial).into());
         }
         if let Some(reply) = last {
-            self.session.api.connection.acknowledge(reply, "").await;
+            self.session.api.connection.acknowledge(reply, ACK).await;
         }
     }
 }

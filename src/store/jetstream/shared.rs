@@ -30,7 +30,7 @@ pub struct Shared {
     pub write_failed: AtomicBool,
     pub heads: Heads,
     pub append_locks: AppendLocks,
-    pub entries: Mailbox<DeliveryEvent>,
+    pub delivery_events: Mailbox<DeliveryEvent>,
     pub events: mpsc::Sender<StoreEvent>,
     pub health: Reporter,
 }

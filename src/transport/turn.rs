@@ -1,0 +1,41 @@
+//! How a pool shares its thread with requests.
+//!
+//! The runtime gives each task one turn in a round. Behind hundreds of refetches or TLS handshakes, a
+//! fan-out would crawl. So the more of those ran since a pool's last turn, the longer its next one is.
+
+use std::{
+    sync::atomic::{AtomicU32, Ordering::Relaxed},
+    time::{Duration, Instant},
+};
+
+/// A few times what a request takes, so that a busy pool gets most of its thread.
+const TURN_PER_REQUEST: Duration = Duration::from_micros(50);
+const REQUESTS_PER_HANDSHAKE: u32 = 10;
+/// The next change may be among the requests that wait.
+const LONGEST_TURN: Duration = Duration::from_millis(20);
+
+static REQUESTS: AtomicU32 = AtomicU32::new(0);
+
+pub fn count_request() {
+    REQUESTS.fetch_add(1, Relaxed);
+}
+
+pub fn count_handshake() {
+    REQUESTS.fetch_add(REQUESTS_PER_HANDSHAKE, Relaxed);
+}
+
+#[derive(Default)]
+pub struct Turn {
+    ends_at: Option<Instant>,
+}
+
+impl Turn {
+    pub async fn yield_if_over(&mut self) {
+        if self.ends_at.is_none_or(|at| Instant::now() >= at) {
+            let before = REQUESTS.load(Relaxed);
+            tokio::task::yield_now().await;
+            let requests = REQUESTS.load(Relaxed).wrapping_sub(before);
+            self.ends_at = Some(Instant::now() + (TURN_PER_REQUEST * requests).min(LONGEST_TURN));
+        }
+    }
+}
