@@ -21,6 +21,7 @@ mod heads;
 mod inbox;
 mod node_consumer;
 mod publish;
+mod pull_rate;
 mod queue;
 mod session;
 mod shared;
@@ -33,9 +34,11 @@ use std::sync::{Arc, atomic::AtomicBool};
 use append_locks::AppendLocks;
 pub use config::{Delivery, JetStreamConfig, Login};
 use heads::Heads;
+use parking_lot::Mutex;
 use shared::Shared;
 use subjects::Subjects;
 use tokio::sync::{Notify, mpsc, watch};
+use tokio::time::Instant;
 
 use super::{
     error::StoreError,
@@ -76,6 +79,7 @@ impl JetStream {
             session: watch::Sender::new(None),
             check_now: Notify::new(),
             write_failed: AtomicBool::new(false),
+            changed_at: Mutex::new(Instant::now()),
             heads: Heads::default(),
             append_locks: AppendLocks::default(),
             delivery_events: Mailbox::default(),

@@ -1,12 +1,15 @@
 //! The acknowledgement rule, read from JetStream's own consumer state.
 
-use std::sync::Arc;
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use serde_json::{Value, json};
 
 use crate::support::{
-    Backend, Install, Nats, Stream, certificates::Certificates, client::Http2, eventually, seconds,
-    sequence, within,
+    Backend, Install, Nats, Stream, certificates::Certificates, client::Http2, eventually,
+    nats::pending, seconds, sequence, within,
 };
 
 /// The last stream sequence that a consumer acknowledged, and how many messages await that.
@@ -16,7 +19,7 @@ fn standing(consumer: &Value) -> (u64, u64) {
     } else {
         &consumer["ack_floor"]["stream_seq"]
     };
-    (acknowledged.as_u64().unwrap_or(0), consumer["num_ack_pending"].as_u64().unwrap())
+    (acknowledged.as_u64().unwrap_or(0), pending(consumer))
 }
 
 async fn until_clients_stand(nats: &Nats, expected: &[(u64, u64)]) {
@@ -73,7 +76,7 @@ async fn check_a_shut_window_holds_the_ack(install: &Install) {
     })
     .await;
     let last = sequence(&install.publisher().publish("prod", 200).await);
-    until_clients_stand(install.nats(), &[(0, 1), (last, 0)]).await;
+    until_clients_stand(install.nats(), &[(0, 2), (last, 0)]).await;
 
     connection.set_window(Http2::OPEN);
     let mut reopened = Stream::from(shut);
@@ -138,4 +141,43 @@ async fn in_shared_delivery_a_stalled_client_delays_the_ack_but_not_the_next_cha
     let mut reopened = Stream::from(shut);
     reopened.reaches(300).await;
     nodes_stand([(3, 0), (3, 0)]).await;
+}
+
+#[tokio::test]
+async fn an_idle_clients_consumer_stays_and_a_deleted_one_is_replaced_without_a_change() {
+    let install = Install::start(Backend::PerClient).await;
+    let _streams = install.subscribe_both_ways("prod").await;
+    install.nats().until_client_consumers(2).await;
+    let names = async || {
+        let consumers = install.nats().client_consumers().await;
+        consumers.iter().map(|it| it["name"].as_str().unwrap().to_owned()).collect::<Vec<_>>()
+    };
+    let [kept, deleted] = names().await.try_into().unwrap();
+    let (made_at, consumer) = (Instant::now(), install.nats().client_consumers().await.remove(0));
+    let reaped_after =
+        Duration::from_nanos(consumer["config"]["inactive_threshold"].as_u64().unwrap());
+    install.nats().api(&format!("CONSUMER.DELETE.flagcast.{deleted}"), Value::Null).await;
+    within(seconds(70), "NATS would have reaped an unused one", async || {
+        assert!(names().await.contains(&kept));
+        made_at.elapsed() > reaped_after + seconds(3)
+    })
+    .await;
+    assert_eq!((names().await.len(), install.metric("consumers_lost_total").await), (2, 1.0));
+}
+
+#[tokio::test]
+async fn a_burst_is_acknowledged_under_a_servers_limit_on_batches() {
+    let nats = Nats::with_config("jetstream { limits { max_request_batch: 3 } }").await;
+    let install = Install::on(nats, Backend::PerClient, |node| node).await;
+    let connection = install.http2(0).await.unwrap();
+    let shut = connection.subscribe("prod").await;
+    install.nats().until_client_consumers(1).await;
+    let mut last = 0;
+    for time in 1..=20 {
+        last = sequence(&install.publisher().publish("prod", time).await);
+    }
+    connection.set_window(Http2::OPEN);
+    let mut stream = Stream::from(shut);
+    stream.reaches(20).await;
+    until_clients_stand(install.nats(), &[(last, 0)]).await;
 }

@@ -15,7 +15,9 @@ use crate::support::{
     Backend, Install, Node, Socket, Stream, TOKEN, Transport,
     certificates::Certificates,
     client::{Http2, Io, publish_path, stream_path},
-    eventually, seconds, within,
+    eventually,
+    nats::pending,
+    seconds, within,
 };
 
 on_each!(per_client: PerClient, shared: Shared; [
@@ -64,7 +66,7 @@ async fn a_client_that_stops_reading_delays_nobody_and_is_closed(backend: Backen
     install.until_metric("streams_open", 1).await;
     install.until_metric(r#"streams_closed_total{reason="stalled"}"#, 2).await;
     eventually("nothing waits for an ack", async || {
-        install.nats().consumers().await.iter().all(|consumer| consumer["num_ack_pending"] == 0)
+        install.nats().consumers().await.iter().all(|consumer| pending(consumer) == 0)
     })
     .await;
 }
@@ -100,7 +102,7 @@ async fn a_full_socket_holds_the_ack_and_its_client_then_gets_the_newest() {
         eventually("an unwritten change awaits its ack", async || {
             let consumer = &install.nats().client_consumers().await[0];
             acknowledged = consumer["ack_floor"]["consumer_seq"].as_u64().unwrap();
-            consumer["num_ack_pending"] == 1 && consumer["num_pending"].as_u64() > Some(0)
+            pending(consumer) > 1
         })
         .await;
 
@@ -116,7 +118,7 @@ async fn a_full_socket_holds_the_ack_and_its_client_then_gets_the_newest() {
         );
         eventually("all is acknowledged", async || {
             let consumer = &install.nats().client_consumers().await[0];
-            consumer["num_ack_pending"] == 0 && consumer["num_pending"] == 0
+            pending(consumer) == 0
         })
         .await;
     }

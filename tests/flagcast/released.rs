@@ -73,7 +73,11 @@ async fn every_feature_works_under_the_released_permissions() {
         let queue = nats.api("STREAM.INFO.flagcast-webhooks", Value::Null).await;
         api.requests("/audit").iter().any(|request| request.json()["flag_id"] == "row")
             && queue["state"]["messages"] == 0
-            && nats.consumers().await.iter().all(|consumer| consumer["num_ack_pending"] == 0)
+            && nats
+                .consumers()
+                .await
+                .iter()
+                .all(|consumer| crate::support::nats::pending(consumer) == 0)
     })
     .await;
 

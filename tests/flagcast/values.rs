@@ -12,6 +12,7 @@ use crate::support::{
     documents::{document, feature, segment},
     eventually,
     flag_api::{DOCUMENT, EVALUATE},
+    nats::pending,
     node::Setup,
 };
 
@@ -268,14 +269,11 @@ async fn a_change_is_acknowledged_only_once_its_diff_is_written() {
     install.publisher().publish("env", 2).await;
     api.until_requests(DOCUMENT, before + 2).await;
     socket.ping().await;
-    assert_eq!(
-        (consumer().await["num_ack_pending"].as_u64(), install.metric("evaluators_down").await),
-        (Some(1), 1.0)
-    );
+    assert_eq!((pending(&consumer().await), install.metric("evaluators_down").await), (1, 1.0));
 
     set_banner(&api, 2, "new");
     assert_eq!(socket.expect("diff").await["changes"][0]["value"], "new");
-    eventually("it is acknowledged", async || consumer().await["num_ack_pending"] == 0).await;
+    eventually("it is acknowledged", async || pending(&consumer().await) == 0).await;
     drop(socket);
     install.nats().until_client_consumers(0).await;
 }
@@ -309,5 +307,5 @@ async fn a_refused_context_does_not_acknowledge_the_next_change_early() {
     let before = api.requests(EVALUATE).len();
     install.publisher().publish("env", 2).await;
     api.until_requests(EVALUATE, before + 2).await;
-    assert_eq!(install.nats().client_consumers().await[0]["num_ack_pending"], 1);
+    assert_eq!(pending(&install.nats().client_consumers().await[0]), 1);
 }

@@ -4,14 +4,12 @@
 //! the connection closes, and they put a consumer's filter into the subject of `CONSUMER.CREATE`,
 //! which the shipped permissions don't allow.
 
-use std::time::Duration;
-
 use async_nats::{
     HeaderMap,
     header::{NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, NATS_MESSAGE_ID},
     jetstream::{
         self, ErrorCode,
-        consumer::{self, DeliverPolicy},
+        consumer::{self, AckPolicy, DeliverPolicy},
         publish::PublishAck,
     },
 };
@@ -25,9 +23,6 @@ use serde_json::{Value, json};
 
 use super::connection::{Connection, RequestError};
 use crate::{store::error::StoreError, telemetry::METRICS};
-
-/// How long a consumer outlives its node.
-const REAPED_AFTER: Duration = Duration::from_secs(10);
 
 #[derive(Debug, thiserror::Error)]
 pub enum ApiError {
@@ -141,13 +136,12 @@ impl Api {
         }
     }
 
-    /// A push consumer that lives in one server's memory. `config` has the name, the subject to
-    /// deliver to, and whatever sets this kind of consumer apart.
+    /// A consumer that lives in one server's memory, on which one ack covers all earlier messages.
+    /// `config` has the name, and whatever sets this kind of consumer apart.
     pub async fn create_consumer(
         &self,
         config: consumer::Config,
         after_sequence: u64,
-        longest_write: Duration,
     ) -> Result<(), ApiError> {
         let what = format!(
             "CONSUMER.CREATE.{}.{}",
@@ -156,9 +150,7 @@ impl Api {
         );
         let config = consumer::Config {
             deliver_policy: DeliverPolicy::ByStartSequence { start_sequence: after_sequence + 1 },
-            // So that a message comes again only if its ack was lost.
-            ack_wait: 2 * longest_write,
-            inactive_threshold: REAPED_AFTER,
+            ack_policy: AckPolicy::All,
             memory_storage: true,
             num_replicas: 1,
             ..config

@@ -1,15 +1,12 @@
-//! Carries out what the [`DeliveryRecords`] wants: a consumer for each client, and an acknowledgement for
-//! each write.
+//! Carries out what the [`DeliveryRecords`] want: a pull consumer for each client, and after each write
+//! a pull and an acknowledgement.
 //!
-//! All of a node's consumers deliver to one subject, and the reply subject tells whose copy each
-//! is. They have a connection of their own, so that 10,000 copies never queue before a publish.
+//! Push consumers would have NATS make every copy at the moment that a change is stored, and so delay
+//! the writes. The pulls have a connection of their own, so that they never queue before a publish.
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use async_nats::{
-    Message, Subject, Subscriber,
-    jetstream::consumer::{self, AckPolicy},
-};
+use async_nats::{Message, StatusCode, Subject, Subscriber, jetstream::consumer};
 use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use tokio::{
     sync::watch,
@@ -22,29 +19,29 @@ use super::{
     api::{Api, ApiError},
     connection::{ACK, Connection},
     creation_rate::{CreationRate, MAX_IN_FLIGHT},
-    delivery_records::{ConsumerId, Creation, DeliveryRecords},
+    delivery_records::{ConsumerId, Creation, DeliveryRecords, Pull},
+    pull_rate::PullRate,
     shared::{Shared, closed},
     subjects::DeliveryInfo,
 };
 use crate::{
-    change::{Epoch, Position},
+    change::Epoch,
     store::{
-        events::{ClientId, DeliveryEvent, StoreEvent},
+        events::{ClientId, DeliveryEvent},
         health::Condition,
-        record,
     },
     telemetry::METRICS,
 };
 
 const TICK: Duration = Duration::from_secs(1);
 const DELETE_TRIES: u8 = 5;
-/// A consumer whose copy is dropped here is taken for lost, and replaced.
-const COPY_BACKLOG: usize = 1 << 17;
-const COPIES_PER_TURN: usize = 2048;
-/// A large fan-out's acknowledgements wait this long after the first are earned. Sent at once, they
-/// would take the processor from the writes that are left, and from a NATS on the same host.
-const ACK_DELAY: Duration = Duration::from_millis(50);
-const LARGE_FAN_OUT: usize = 1000;
+/// A consumer whose reply is dropped here is taken for lost, and replaced.
+const REPLY_BACKLOG: usize = 1 << 17;
+/// The stream keeps no more of an environment's changes.
+const MAX_BATCH: u8 = 64;
+/// After its last pull. NATS may add `ACK_WAIT` twice, and a killed node's must be gone within a minute.
+const REAPED_AFTER: Duration = Duration::from_secs(40);
+const ACK_WAIT: Duration = Duration::from_secs(5);
 
 pub async fn run(node: Arc<Shared>, mut closing: watch::Receiver<bool>) -> Result<(), String> {
     let mut records = DeliveryRecords::new();
@@ -65,7 +62,6 @@ async fn record_without_nats(
     node: &Shared,
     records: &mut DeliveryRecords<Subject>,
 ) -> std::convert::Infallible {
-    records.reset(Epoch::default());
     loop {
         publish_counts(records);
         node.delivery_events.receive().await.into_iter().for_each(|entry| records.record(entry));
@@ -78,20 +74,19 @@ fn publish_counts(records: &DeliveryRecords<Subject>) {
     METRICS.streams_without_consumer.set(without as i64);
 }
 
-/// Lasts as long as one session, and its own connection. Each one has its own deliver subject,
-/// so NATS reaps whatever consumers an earlier one left.
+/// Lasts as long as one session, and its own connection.
 struct ConsumerSession {
     node: Arc<Shared>,
     api: Arc<Api>,
     session_number: u64,
     epoch: Epoch,
-    deliver_subject: String,
-    copies: Subscriber,
-    /// The last message that was read, and whether it could be.
-    last_read: (u64, bool),
+    reply_prefix: String,
+    /// To pulls: copies, and statuses.
+    replies: Subscriber,
+    pull_rate: PullRate,
+    max_batch: u8,
     creating: FuturesUnordered<BoxFuture<'static, (ConsumerId, Result<(), ApiError>)>>,
     rate: CreationRate,
-    acks_due: Option<Instant>,
     warned: bool,
     deleting: FuturesUnordered<BoxFuture<'static, (ConsumerId, bool)>>,
     failed_deletes: HashMap<ConsumerId, u8>,
@@ -113,20 +108,20 @@ impl ConsumerSession {
             if let Ok(session) = node.session()
                 && let address = session.api.connection.address()
                 && let Ok(connection) =
-                    Connection::open(&node.config, address, &name, COPY_BACKLOG).await
-                && let Ok((deliver_subject, copies)) = connection.deliveries().await
+                    Connection::open(&node.config, address, &name, REPLY_BACKLOG).await
+                && let Ok((reply_prefix, replies)) = connection.replies().await
             {
                 return Self {
                     node: Arc::clone(node),
                     api: Arc::new(Api { connection, stream: node.config.namespace.clone() }),
                     session_number: session.number,
                     epoch: session.epoch,
-                    deliver_subject,
-                    copies,
-                    last_read: (0, true),
+                    reply_prefix,
+                    replies,
+                    pull_rate: PullRate::new(Instant::now()),
+                    max_batch: MAX_BATCH,
                     creating: FuturesUnordered::new(),
                     rate: CreationRate::new(Instant::now()),
-                    acks_due: None,
                     warned: false,
                     deleting: FuturesUnordered::new(),
                     failed_deletes: HashMap::new(),
@@ -141,15 +136,14 @@ impl ConsumerSession {
         records: &mut DeliveryRecords<Subject>,
         closing: &mut watch::Receiver<bool>,
     ) -> SessionEnd {
-        records.reset(self.epoch);
+        records.begin_session(self.epoch);
         let mut ticks = tokio::time::interval(TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut is_closing = false;
         loop {
             // Copies come by the ten thousand. On tokio's budget of 128 a turn, they would pile up.
-            unconstrained(self.act(records)).await;
-            let wake_at =
-                self.rate.waits_until(Instant::now()).into_iter().chain(self.acks_due).min();
+            let pull_at = unconstrained(self.act(records)).await;
+            let wake_at = self.rate.waits_until(Instant::now()).into_iter().chain(pull_at).min();
             if is_closing && self.creating.is_empty() && self.deleting.is_empty() {
                 return SessionEnd::Closed;
             }
@@ -159,9 +153,7 @@ impl ConsumerSession {
                     self.rate.clients_arrived(arrivals.count(), Instant::now());
                     entries.into_iter().for_each(|entry| records.record(entry));
                 }
-                Some(copy) = self.copies.next() => {
-                    unconstrained(self.take_copies(copy, records)).await;
-                }
+                Some(reply) = self.replies.next() => self.take_replies(reply, records),
                 () = sleep_until(wake_at.unwrap_or_else(Instant::now)), if wake_at.is_some() => {}
                 Some((id, outcome)) = self.creating.next() => self.on_created(id, outcome, records),
                 Some((id, deleted)) = self.deleting.next() => self.on_deleted(id, deleted, records),
@@ -186,10 +178,11 @@ impl ConsumerSession {
 
     fn tick(&mut self, records: &mut DeliveryRecords<Subject>) {
         self.rate.try_again();
-        let lost = records.tick();
+        records.tick();
+        let lost = std::mem::take(&mut records.lost);
         if lost > 0 {
             METRICS.consumers_lost.inc_by(lost as u64);
-            info!(count = lost, "replacing clients' consumers that went silent");
+            info!(count = lost, "replacing clients' consumers that are gone");
         }
         if self.warned && records.counts().1 == 0 {
             self.warned = false;
@@ -197,7 +190,8 @@ impl ConsumerSession {
         }
     }
 
-    async fn act(&mut self, records: &mut DeliveryRecords<Subject>) {
+    /// Returns when to try the pulls that are left.
+    async fn act(&mut self, records: &mut DeliveryRecords<Subject>) -> Option<Instant> {
         self.acknowledge(records).await;
         while self.creating.len() < self.rate.allowance(Instant::now())
             && let Some(creation) = records.next_creation()
@@ -210,67 +204,77 @@ impl ConsumerSession {
             self.delete(id);
         }
         publish_counts(records);
+        self.pull(records).await
     }
 
     async fn acknowledge(&mut self, records: &mut DeliveryRecords<Subject>) {
-        let now = Instant::now();
-        if records.ready_acks.len() >= LARGE_FAN_OUT
-            && now < *self.acks_due.get_or_insert(now + ACK_DELAY)
-        {
-            return;
-        }
-        self.acks_due = None;
         METRICS.client_acks.inc_by(records.ready_acks.len() as u64);
         for reply in std::mem::take(&mut records.ready_acks) {
             self.api.connection.acknowledge(reply, ACK).await;
         }
     }
 
-    async fn take_copies(&mut self, first: Message, records: &mut DeliveryRecords<Subject>) {
-        self.take_copy(first, records).await;
-        for _ in 1..COPIES_PER_TURN {
-            let Some(copy) = self.copies.next().now_or_never().flatten() else { break };
-            self.take_copy(copy, records).await;
+    async fn pull(&mut self, records: &mut DeliveryRecords<Subject>) -> Option<Instant> {
+        if !records.has_pulls_due() {
+            return None;
+        }
+        let (now, changed_at) = (Instant::now(), *self.node.changed_at.lock());
+        if let Some(until) = self.pull_rate.pauses_until(changed_at, records.counts().0, now) {
+            return Some(until);
+        }
+        let (allowed, again_at) = self.pull_rate.allowance(records.pulls_in_flight(), now);
+        for _ in 0..allowed {
+            let Pull { id, batch } = records.next_pull(self.max_batch)?;
+            let subject =
+                format!("$JS.API.CONSUMER.MSG.NEXT.{}.{}", self.api.stream, self.name(id));
+            let reply = format!("{}.{}-{}", self.reply_prefix, id.client.0, id.attempt);
+            let body = format!(r#"{{"batch":{batch},"no_wait":true}}"#);
+            self.api.connection.publish_with_reply(subject, reply, body.into()).await;
+        }
+        Some(again_at)
+    }
+
+    fn take_replies(&mut self, first: Message, records: &mut DeliveryRecords<Subject>) {
+        self.pull_rate.answered(Instant::now());
+        let mut next = Some(first);
+        while let Some(reply) = next {
+            self.take_reply(reply, records);
+            next = self.replies.next().now_or_never().flatten();
         }
     }
 
-    async fn take_copy(
+    fn take_reply(
         &mut self,
-        copy: Message,
+        message: Message,
         records: &mut DeliveryRecords<Subject>,
     ) -> Option<()> {
-        let reply = copy.reply?;
-        let envelope = DeliveryInfo::parse(&reply)?;
-        let (id, sequence) = (parse_name(envelope.consumer)?, envelope.stream_sequence);
-        if !records.copy_arrived(id, sequence, reply) {
-            return None;
-        }
-        // Whichever consumer brings a change first, all clients get it then.
-        if self.last_read.0 != sequence && self.is_current() {
-            let stored = record::decode(&copy.payload, Position { epoch: self.epoch, sequence });
-            self.last_read = (sequence, stored.is_some());
-            if let (Some(key), Some(stored)) = (self.node.subjects.key_in(&copy.subject), stored) {
-                self.node.events.send(StoreEvent::Change { key, stored, guard: None }).await.ok();
+        match message.status {
+            None => {
+                let ack = message.reply?;
+                let DeliveryInfo { consumer, stream_sequence, .. } = DeliveryInfo::parse(&ack)?;
+                records.copy_arrived(parse_name(consumer)?, stream_sequence, ack);
+            }
+            Some(StatusCode::NO_RESPONDERS) => records.consumer_gone(parse_name(&message.subject)?),
+            Some(_) => {
+                records.pull_ended(parse_name(&message.subject)?);
+                let limit =
+                    message.description?.strip_prefix("Exceeded MaxRequestBatch of ")?.parse();
+                self.max_batch = limit.ok().filter(|limit| *limit > 0)?;
             }
         }
-        if !self.last_read.1 {
-            self.api.connection.acknowledge(records.withdraw_copy(id)?, "+TERM").await;
-        }
-        None
+        Some(())
     }
 
     fn create(&self, Creation { id, key, after_sequence }: Creation) {
         let config = consumer::Config {
             name: Some(self.name(id)),
-            deliver_subject: Some(self.deliver_subject.clone()),
             filter_subject: self.node.subjects.of(&key),
-            ack_policy: AckPolicy::Explicit,
-            max_ack_pending: 1,
+            ack_wait: ACK_WAIT,
+            inactive_threshold: REAPED_AFTER,
             ..Default::default()
         };
-        let (api, longest_write) = (Arc::clone(&self.api), self.node.config.longest_write);
-        let creating =
-            async move { api.create_consumer(config, after_sequence, longest_write).await };
+        let api = Arc::clone(&self.api);
+        let creating = async move { api.create_consumer(config, after_sequence).await };
         self.creating.push(creating.map(move |outcome| (id, outcome)).boxed());
     }
 
@@ -325,8 +329,9 @@ impl ConsumerSession {
     }
 }
 
+/// From a consumer's name, or from the reply subject of its pull.
 fn parse_name(name: &str) -> Option<ConsumerId> {
-    let mut parts = name.rsplit('-');
+    let mut parts = name.rsplit(['-', '.']);
     let attempt = parts.next()?.parse().ok()?;
     Some(ConsumerId { client: ClientId(parts.next()?.parse().ok()?), attempt })
 }

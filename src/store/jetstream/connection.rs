@@ -149,6 +149,21 @@ impl Connection {
         Ok((subject, subscriber.map_err(|_| self.disconnected())?))
     }
 
+    /// A new prefix for reply subjects, and all that is sent to `<prefix>.<anything>`.
+    pub async fn replies(&self) -> Result<(String, Subscriber), RequestError> {
+        self.check_connected()?;
+        let prefix = self.client.new_inbox();
+        let subscriber = self.client.subscribe(format!("{prefix}.*")).await;
+        Ok((prefix, subscriber.map_err(|_| self.disconnected())?))
+    }
+
+    /// Only queues it, and waits for no answer.
+    pub async fn publish_with_reply(&self, subject: String, reply: String, body: Bytes) {
+        if self.check_connected().is_ok() {
+            self.client.publish_with_reply(subject, reply, body).await.ok();
+        }
+    }
+
     /// Only queues it. An acknowledgement that is lost costs a redelivery.
     pub async fn acknowledge(&self, reply: Subject, verdict: &'static str) {
         self.publish(reply, verdict.into()).await;

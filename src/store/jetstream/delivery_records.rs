@@ -1,8 +1,11 @@
-//! Each client's delivery record: which consumer it has, and which copy waits for its write.
+//! Each client's delivery record: which consumer it has, and which of its copies may be acknowledged.
 //! No I/O, and no clock but [`DeliveryRecords::tick`].
 //!
-//! A consumer sends one copy at a time. That paces NATS in a burst, and the copy that is
-//! owed and does not come is the only sign that a consumer has vanished.
+//! A client is written first, and its copy is pulled and acknowledged afterwards. Until then its
+//! consumer shows the change as pending. An idle consumer is pulled from too, or NATS would reap it.
+
+#[cfg(test)]
+mod tests;
 
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
@@ -14,8 +17,11 @@ use crate::{
     store::events::{ClientId, DeliveryEvent},
 };
 
-/// A consumer that owes a copy for this many ticks is taken for lost.
+/// A consumer that has not answered a pull for this many ticks is taken for lost.
 const TIMEOUT_TICKS: u8 = 8;
+/// An idle consumer is pulled from after this many ticks, and up to `KEEP_ALIVE_SPREAD` more.
+const KEEP_ALIVE_TICKS: u8 = 18;
+const KEEP_ALIVE_SPREAD: u64 = 10;
 
 /// No name is used twice: a dead server keeps its consumers' names, and never answers for them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -24,16 +30,21 @@ pub struct ConsumerId {
     pub attempt: u32,
 }
 
-/// `Ack` is whatever it takes to acknowledge a copy.
+/// `Ack` is whatever it takes to acknowledge a copy, and with it all earlier ones.
 pub struct DeliveryRecords<Ack> {
     epoch: Epoch,
     clients: BTreeMap<ClientId, Client<Ack>>,
-    wanted: BTreeSet<ClientId>,
+    to_create: BTreeSet<ClientId>,
+    to_pull: VecDeque<ClientId>,
+    /// How many clients have a consumer, and how many of those have a pull in flight.
     live: usize,
+    pulling: usize,
     /// Copies whose write has succeeded.
     pub ready_acks: Vec<Ack>,
     /// Consumers to delete. Those at the back may be on a dead server, and slow to fail.
     pub to_delete: VecDeque<ConsumerId>,
+    /// How many consumers were found to be gone, since this was last taken.
+    pub lost: usize,
 }
 
 struct Client<Ack> {
@@ -41,17 +52,20 @@ struct Client<Ack> {
     attempt: u32,
     state: State,
     written: Position,
-    /// A new consumer starts after this.
-    settled: Position,
-    waiting: Option<(u64, Ack)>,
-    ticks_owed: u8,
+    /// The last copy that came. A new consumer starts after it.
+    pulled: Position,
+    unacknowledged: Option<(u64, Ack)>,
+    /// Pulls since the last write.
+    tries: u8,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 enum State {
     Wanted,
     Creating,
-    Live,
+    Idle { ticks_left: u8 },
+    Queued,
+    Pulling { copies_left: u8, ticks: u8 },
 }
 
 pub struct Creation {
@@ -60,15 +74,24 @@ pub struct Creation {
     pub after_sequence: u64,
 }
 
+#[derive(Debug, PartialEq)]
+pub struct Pull {
+    pub id: ConsumerId,
+    pub batch: u8,
+}
+
 impl<Ack> DeliveryRecords<Ack> {
     pub fn new() -> Self {
         Self {
             epoch: Epoch::default(),
             clients: BTreeMap::new(),
-            wanted: BTreeSet::new(),
+            to_create: BTreeSet::new(),
+            to_pull: VecDeque::new(),
             live: 0,
+            pulling: 0,
             ready_acks: Vec::new(),
             to_delete: VecDeque::new(),
+            lost: 0,
         }
     }
 
@@ -77,22 +100,37 @@ impl<Ack> DeliveryRecords<Ack> {
         (self.live, self.clients.len() - self.live)
     }
 
-    /// Gives all consumers up for gone, or for NATS to reap, and wants new ones.
-    pub fn reset(&mut self, epoch: Epoch) {
-        self.epoch = epoch;
-        self.live = 0;
+    pub fn pulls_in_flight(&self) -> usize {
+        self.pulling
+    }
+
+    pub fn has_pulls_due(&self) -> bool {
+        !self.to_pull.is_empty()
+    }
+
+    /// On a new connection. Consumers outlive the old one, so each is pulled from to learn whether it
+    /// is still there. None outlives its stream.
+    pub fn begin_session(&mut self, epoch: Epoch) {
+        let is_same_stream = std::mem::replace(&mut self.epoch, epoch) == epoch;
         self.ready_acks.clear();
-        self.to_delete.clear();
-        self.wanted = self.clients.keys().copied().collect();
-        for client in self.clients.values_mut() {
-            // After a restore, an earlier sequence may name a change that was never written.
-            client.settled = client.written;
-            client.replace_consumer();
+        self.to_delete.retain(|_| is_same_stream);
+        self.to_pull.clear();
+        for id in self.ids() {
+            match self.clients[&id.client].state {
+                State::Wanted => {}
+                _ if !is_same_stream => self.replace_consumer(id),
+                State::Creating => self.creation_failed(id, true),
+                _ => self.set_state(id.client, State::Queued),
+            }
+        }
+        // After a restore, an earlier sequence may name a change that was never written.
+        for client in self.clients.values_mut().filter(|client| client.state == State::Wanted) {
+            client.pulled = client.written;
         }
     }
 
-    pub fn record(&mut self, entry: DeliveryEvent) {
-        match entry {
+    pub fn record(&mut self, event: DeliveryEvent) {
+        match event {
             DeliveryEvent::Opened { client, key, after } => self.open(client, key, after, 0),
             DeliveryEvent::Written { client, through } => self.written(client, through),
             DeliveryEvent::Closed { client } => self.close(client),
@@ -100,42 +138,23 @@ impl<Ack> DeliveryRecords<Ack> {
     }
 
     pub fn close_all(&mut self) {
-        while let Some((&client, _)) = self.clients.first_key_value() {
-            self.close(client);
-        }
-    }
-
-    /// Returns whether the copy has to wait for its write.
-    pub fn copy_arrived(&mut self, id: ConsumerId, sequence: u64, ack: Ack) -> bool {
-        let Some(client) = current(&mut self.clients, id) else { return false };
-        client.waiting = Some((sequence, ack));
-        client.ticks_owed = 0;
-        self.ready_acks.extend(client.settle(self.epoch));
-        client.waiting.is_some()
-    }
-
-    /// Takes back a waiting copy that will never be written.
-    pub fn withdraw_copy(&mut self, id: ConsumerId) -> Option<Ack> {
-        current(&mut self.clients, id)?.waiting.take().map(|(_, ack)| ack)
+        self.ids().into_iter().for_each(|id| self.close(id.client));
     }
 
     pub fn next_creation(&mut self) -> Option<Creation> {
-        let id = self.wanted.pop_first()?;
-        let client = self.clients.get_mut(&id)?;
-        client.state = State::Creating;
+        let id = self.to_create.pop_first()?;
+        self.set_state(id, State::Creating);
+        let client = self.clients.get(&id)?;
         Some(Creation {
             id: ConsumerId { client: id, attempt: client.attempt },
             key: client.key.clone(),
-            after_sequence: client.settled.sequence_in(self.epoch),
+            after_sequence: client.pulled.sequence_in(self.epoch),
         })
     }
 
     pub fn created(&mut self, id: ConsumerId) {
-        match current(&mut self.clients, id) {
-            Some(client) => {
-                client.state = State::Live;
-                self.live += 1;
-            }
+        match self.current(id) {
+            Some(_) => self.plan_pull(id.client, true),
             None => self.to_delete.push_front(id),
         }
     }
@@ -145,164 +164,178 @@ impl<Ack> DeliveryRecords<Ack> {
         if may_exist {
             self.to_delete.push_back(id);
         }
-        if let Some(client) = current(&mut self.clients, id) {
-            client.replace_consumer();
-            self.wanted.insert(id.client);
+        self.replace_consumer(id);
+    }
+
+    /// It asks for as many copies as the client can have been written since the last.
+    pub fn next_pull(&mut self, max_batch: u8) -> Option<Pull> {
+        loop {
+            let id = self.to_pull.pop_front()?;
+            let Some(client) = self.clients.get_mut(&id).filter(|it| it.state == State::Queued)
+            else {
+                continue;
+            };
+            client.tries = client.tries.saturating_add(1);
+            let batch = client.sequences_to_pull(self.epoch).clamp(1, max_batch.into()) as u8;
+            let pull = Pull { id: ConsumerId { client: id, attempt: client.attempt }, batch };
+            self.set_state(id, State::Pulling { copies_left: batch, ticks: 0 });
+            return Some(pull);
         }
     }
 
-    /// Replaces the consumers that have owed a copy for too long, and returns their number.
-    pub fn tick(&mut self) -> usize {
-        let live_before = self.live;
+    pub fn copy_arrived(&mut self, id: ConsumerId, sequence: u64, ack: Ack) {
+        let epoch = self.epoch;
+        let Some(client) = self.current(id) else { return };
+        // The ack of an unwritten copy must wait, so it can't stand for the written ones before it.
+        let earlier = (sequence > client.written.sequence_in(epoch)).then(|| client.settle(epoch));
+        if client.unacknowledged.as_ref().is_none_or(|(held, _)| *held <= sequence) {
+            client.unacknowledged = Some((sequence, ack));
+        }
+        client.pulled =
+            Position { epoch, sequence: sequence.max(client.pulled.sequence_in(epoch)) };
+        let is_last = match &mut client.state {
+            State::Pulling { copies_left, .. } => {
+                *copies_left -= 1;
+                *copies_left == 0
+            }
+            _ => false,
+        };
+        self.ready_acks.extend(earlier.flatten());
+        if is_last {
+            self.plan_pull(id.client, true);
+        }
+    }
+
+    /// The consumer has no more copies for now.
+    pub fn pull_ended(&mut self, id: ConsumerId) {
+        if let Some(client) =
+            self.current(id).filter(|it| matches!(it.state, State::Pulling { .. }))
+        {
+            let was_written_meanwhile = client.tries == 0;
+            self.plan_pull(id.client, was_written_meanwhile);
+        }
+    }
+
+    pub fn consumer_gone(&mut self, id: ConsumerId) {
+        if let Some(client) = self.current(id) {
+            client.pulled = client.written;
+            self.lost += 1;
+            self.replace_consumer(id);
+        }
+    }
+
+    pub fn tick(&mut self) {
+        let (mut due, mut silent) = (Vec::new(), Vec::new());
         for (&id, client) in &mut self.clients {
-            let owed =
-                client.written.sequence_in(self.epoch) > client.settled.sequence_in(self.epoch);
-            let missing = owed && client.state == State::Live && client.waiting.is_none();
-            client.ticks_owed = if missing { client.ticks_owed + 1 } else { 0 };
-            if client.ticks_owed > TIMEOUT_TICKS {
-                self.to_delete.push_back(ConsumerId { client: id, attempt: client.attempt });
-                // The message may have been purged, and then no consumer would ever bring it.
-                client.settled = client.written;
-                client.replace_consumer();
-                self.wanted.insert(id);
-                self.live -= 1;
+            match &mut client.state {
+                State::Idle { ticks_left: 0 } => due.push(id),
+                State::Idle { ticks_left } => *ticks_left -= 1,
+                State::Pulling { ticks: TIMEOUT_TICKS, .. } => {
+                    silent.push(ConsumerId { client: id, attempt: client.attempt })
+                }
+                State::Pulling { ticks, .. } => *ticks += 1,
+                _ => {}
             }
         }
-        live_before - self.live
+        due.into_iter().for_each(|id| self.set_state(id, State::Queued));
+        self.to_delete.extend(&silent);
+        silent.into_iter().for_each(|id| self.consumer_gone(id));
     }
 
     fn written(&mut self, id: ClientId, through: Position) {
         let Some(client) = self.clients.get_mut(&id) else { return };
         // The store went back in time, and this consumer waits for a sequence that is far ahead.
-        if through.epoch == self.epoch && through.sequence < client.settled.sequence_in(self.epoch)
+        if through.epoch == self.epoch && through.sequence < client.written.sequence_in(self.epoch)
         {
             let (key, attempt) = (client.key.clone(), client.attempt + 1);
             self.close(id);
-            self.open(id, key, through, attempt);
-        } else {
-            client.written = through;
-            self.ready_acks.extend(client.settle(self.epoch));
+            return self.open(id, key, through, attempt);
+        }
+        (client.written, client.tries) = (through, 0);
+        if matches!(client.state, State::Idle { .. }) {
+            self.plan_pull(id, true);
+        }
+    }
+
+    /// Acknowledges what may be, and decides when to pull next. A written copy that did not come may
+    /// be late, on a replica, or purged. So it is asked for less and less often.
+    fn plan_pull(&mut self, id: ClientId, may_pull_now: bool) {
+        let Some(client) = self.clients.get_mut(&id) else { return };
+        self.ready_acks.extend(client.settle(self.epoch));
+        let keep_alive = KEEP_ALIVE_TICKS + (id.0 % KEEP_ALIVE_SPREAD) as u8;
+        let state = match client.sequences_to_pull(self.epoch) {
+            0 => State::Idle { ticks_left: keep_alive },
+            _ if may_pull_now => State::Queued,
+            _ => State::Idle { ticks_left: (client.tries - 1).min(keep_alive) },
+        };
+        self.set_state(id, state);
+    }
+
+    fn replace_consumer(&mut self, id: ConsumerId) {
+        if let Some(client) = self.current(id) {
+            (client.attempt, client.unacknowledged) = (client.attempt + 1, None);
+            self.set_state(id.client, State::Wanted);
+        }
+    }
+
+    /// Keeps the queues and the counts in step with it.
+    fn set_state(&mut self, id: ClientId, state: State) {
+        let Some(client) = self.clients.get_mut(&id) else { return };
+        let old = std::mem::replace(&mut client.state, state);
+        let is_pulling = |state| usize::from(matches!(state, State::Pulling { .. }));
+        self.pulling = self.pulling + is_pulling(state) - is_pulling(old);
+        self.live = self.live + usize::from(state.has_consumer()) - usize::from(old.has_consumer());
+        match state {
+            State::Wanted => drop(self.to_create.insert(id)),
+            State::Queued => self.to_pull.push_back(id),
+            _ => {}
         }
     }
 
     fn open(&mut self, id: ClientId, key: EnvironmentKey, after: Position, attempt: u32) {
-        let (state, written, settled) = (State::Wanted, after, after);
-        let client = Client { key, attempt, state, written, settled, waiting: None, ticks_owed: 0 };
+        let (state, written, pulled) = (State::Wanted, after, after);
+        let client =
+            Client { key, attempt, state, written, pulled, unacknowledged: None, tries: 0 };
         self.clients.insert(id, client);
-        self.wanted.insert(id);
+        self.to_create.insert(id);
     }
 
     fn close(&mut self, id: ClientId) {
-        self.wanted.remove(&id);
-        if let Some(client) = self.clients.remove(&id).filter(|client| client.state == State::Live)
-        {
-            self.live -= 1;
+        if let Some(client) = self.clients.get(&id).filter(|client| client.state.has_consumer()) {
             self.to_delete.push_front(ConsumerId { client: id, attempt: client.attempt });
+            self.set_state(id, State::Wanted);
         }
+        self.to_create.remove(&id);
+        self.clients.remove(&id);
+    }
+
+    fn current(&mut self, id: ConsumerId) -> Option<&mut Client<Ack>> {
+        self.clients.get_mut(&id.client).filter(|client| client.attempt == id.attempt)
+    }
+
+    fn ids(&self) -> Vec<ConsumerId> {
+        self.clients
+            .iter()
+            .map(|(id, it)| ConsumerId { client: *id, attempt: it.attempt })
+            .collect()
     }
 }
 
-fn current<Ack>(
-    clients: &mut BTreeMap<ClientId, Client<Ack>>,
-    id: ConsumerId,
-) -> Option<&mut Client<Ack>> {
-    clients.get_mut(&id.client).filter(|client| client.attempt == id.attempt)
+impl State {
+    fn has_consumer(self) -> bool {
+        !matches!(self, Self::Wanted | Self::Creating)
+    }
 }
 
 impl<Ack> Client<Ack> {
     /// The one place where a copy becomes an acknowledgement.
     fn settle(&mut self, epoch: Epoch) -> Option<Ack> {
         let written = self.written.sequence_in(epoch);
-        let (sequence, ack) = self.waiting.take_if(|(sequence, _)| *sequence <= written)?;
-        self.settled = Position { epoch, sequence };
-        Some(ack)
+        self.unacknowledged.take_if(|(sequence, _)| *sequence <= written).map(|(_, ack)| ack)
     }
 
-    fn replace_consumer(&mut self) {
-        self.attempt += 1;
-        self.state = State::Wanted;
-        self.waiting = None;
-        self.ticks_owed = 0;
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    const CLIENT: ClientId = ClientId(7);
-
-    fn at(epoch: u64, sequence: u64) -> Position {
-        Position { epoch: Epoch(epoch), sequence }
-    }
-
-    fn creating_after(after: Position) -> (DeliveryRecords<&'static str>, Creation) {
-        let mut records = DeliveryRecords::new();
-        records.reset(Epoch(1));
-        records.record(DeliveryEvent::Opened {
-            client: CLIENT,
-            key: EnvironmentKey::new("a").unwrap(),
-            after,
-        });
-        let creation = records.next_creation().unwrap();
-        (records, creation)
-    }
-
-    #[test]
-    fn a_copy_is_acknowledged_only_after_a_write_that_covers_it() {
-        let (mut records, creation) = creating_after(at(1, 4));
-        assert_eq!(creation.after_sequence, 4);
-        assert!(records.copy_arrived(creation.id, 6, "six"));
-        records.record(DeliveryEvent::Written { client: CLIENT, through: at(1, 5) });
-        records.record(DeliveryEvent::Written { client: CLIENT, through: at(2, 9) });
-        assert!(records.ready_acks.is_empty());
-
-        records.record(DeliveryEvent::Written { client: CLIENT, through: at(1, 8) });
-        assert!(!records.copy_arrived(creation.id, 8, "eight"));
-        assert_eq!(records.ready_acks, ["six", "eight"]);
-    }
-
-    #[test]
-    fn a_consumer_that_arrives_after_its_client_left_is_deleted() {
-        let (mut records, creation) = creating_after(at(1, 4));
-        records.record(DeliveryEvent::Closed { client: CLIENT });
-        records.created(creation.id);
-        assert_eq!(records.to_delete, [creation.id]);
-        assert_eq!(records.counts(), (0, 0));
-    }
-
-    #[test]
-    fn only_a_consumer_that_owes_a_copy_is_taken_for_lost() {
-        let (mut records, first) = creating_after(at(1, 4));
-        records.created(first.id);
-        assert_eq!((0..100).map(|_| records.tick()).sum::<usize>(), 0);
-
-        records.record(DeliveryEvent::Written { client: CLIENT, through: at(1, 5) });
-        assert_eq!((0..100).map(|_| records.tick()).sum::<usize>(), 1);
-        let second = records.next_creation().unwrap();
-        assert_ne!(second.id, first.id);
-        assert_eq!(second.after_sequence, 5);
-        assert_eq!(records.to_delete, [first.id]);
-    }
-
-    #[test]
-    fn after_a_restore_no_sequence_counts_as_written_and_the_consumer_goes_back_too() {
-        let (mut records, _) = creating_after(at(1, 4));
-        records.record(DeliveryEvent::Written { client: CLIENT, through: at(1, 30) });
-        records.reset(Epoch(1));
-        let ahead = records.next_creation().unwrap();
-        assert_eq!(ahead.after_sequence, 30);
-        records.created(ahead.id);
-
-        records.record(DeliveryEvent::Written { client: CLIENT, through: at(1, 10) });
-        assert_eq!(records.next_creation().unwrap().after_sequence, 10);
-        assert_eq!(records.to_delete, [ahead.id]);
-    }
-
-    #[test]
-    fn in_a_new_epoch_consumers_start_from_the_beginning() {
-        let (mut records, _) = creating_after(at(1, 400));
-        records.reset(Epoch(2));
-        assert_eq!(records.next_creation().unwrap().after_sequence, 0);
+    /// Other environments' changes are among them.
+    fn sequences_to_pull(&self, epoch: Epoch) -> u64 {
+        self.written.sequence_in(epoch).saturating_sub(self.pulled.sequence_in(epoch))
     }
 }

@@ -12,10 +12,7 @@ use std::{
     time::Duration,
 };
 
-use async_nats::{
-    Message, Subject, Subscriber,
-    jetstream::consumer::{self, AckPolicy},
-};
+use async_nats::{Message, Subject, Subscriber, jetstream::consumer};
 use futures_util::StreamExt;
 use tokio::{task::JoinHandle, time::Instant};
 
@@ -29,6 +26,8 @@ use crate::{
     telemetry::METRICS,
 };
 
+/// How long it outlives its node.
+const REAPED_AFTER: Duration = Duration::from_secs(10);
 const HEARTBEAT: Duration = Duration::from_secs(1);
 /// How long it may be silent, or lack a message that the stream has.
 const TIMEOUT: Duration = Duration::from_secs(3);
@@ -69,13 +68,15 @@ impl NodeConsumer {
         let config = consumer::Config {
             name: Some(name.clone()),
             deliver_subject: Some(deliver_subject),
-            ack_policy: AckPolicy::All,
+            // So that a message comes again only if its ack was lost.
+            ack_wait: 2 * node.config.longest_write,
+            inactive_threshold: REAPED_AFTER,
             // No limit: a stalled client must not delay the next change.
             max_ack_pending: -1,
             idle_heartbeat: HEARTBEAT,
             ..Default::default()
         };
-        session.api.create_consumer(config, after, node.config.longest_write).await?;
+        session.api.create_consumer(config, after).await?;
 
         let reached = Arc::new(AtomicU64::new(after));
         let reader = Reader {
@@ -193,6 +194,7 @@ impl Reader {
             && let Some(key) = key
             && let Some(stored) = record::decode(&message.payload, position)
         {
+            *self.node.changed_at.lock() = Instant::now();
             self.node.heads.remember(&key, &stored);
             self.node
                 .events

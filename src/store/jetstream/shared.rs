@@ -2,7 +2,11 @@
 
 use std::sync::atomic::AtomicBool;
 
-use tokio::sync::{Notify, mpsc, watch};
+use parking_lot::Mutex;
+use tokio::{
+    sync::{Notify, mpsc, watch},
+    time::Instant,
+};
 
 use super::{
     append_locks::AppendLocks, config::JetStreamConfig, heads::Heads, session::Session,
@@ -28,6 +32,8 @@ pub struct Shared {
     pub check_now: Notify,
     /// A change could not be stored, so a trial write is due.
     pub write_failed: AtomicBool,
+    /// When the node's consumer last brought a change.
+    pub changed_at: Mutex<Instant>,
     pub heads: Heads,
     pub append_locks: AppendLocks,
     pub delivery_events: Mailbox<DeliveryEvent>,

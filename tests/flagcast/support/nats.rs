@@ -33,7 +33,7 @@ impl Server {
         let (port, dir) = (free_port(), TempDir::new().unwrap());
         let store = dir.path().join("store");
         let base = format!(
-            "server_name: {name}\nlisten: 127.0.0.1:{port}\njetstream {{ store_dir: {store:?} }}"
+            "server_name: {name}\nlisten: 127.0.0.1:{port}\nstore_dir: {store:?}\njetstream {{}}"
         );
         fs::write(dir.path().join("nats.conf"), format!("{base}\n{config}\n")).unwrap();
         Self { port, dir, process: None }
