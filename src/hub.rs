@@ -4,7 +4,7 @@
 //! ```text
 //! store ─ dispatcher ─┬─ shard ─ writers     a pool of HTTP/1 sockets, one pool per core
 //!                     ├─ shard ─ writers     the streams of one HTTP/2 connection
-//!                     └─ shard ─ writer      one WebSocket
+//!                     └─ shard ─ writers     a pool of one environment's WebSockets
 //! ```
 //!
 //! A shard lives inside the task that owns its sockets, so a write crosses no thread and takes no

@@ -15,6 +15,8 @@ mod listener;
 mod pool;
 mod server;
 mod shared;
+mod stream;
+mod subscriber_waker;
 mod turn;
 mod websocket;
 

@@ -42,18 +42,30 @@ pub fn snapshot<'a>(entries: impl Iterator<Item = Entry<'a>>) -> String {
 
 /// `None` if nothing changed. The documentation says `kind`, and the SDK reads `type`.
 pub fn diff<'a>(entries: impl IntoIterator<Item = Entry<'a>>) -> Option<String> {
-    let mut changes = String::new();
+    let mut entries = entries.into_iter().peekable();
+    entries.peek()?;
+    let mut diff = String::with_capacity(128);
+    diff.push_str(r#"{"type":"diff","changes":["#);
     for Entry { kind, key, value } in entries {
         let kind = if kind == Kind::Flag { "flag" } else { "config" };
         let (field, value) = value.map_or(("deleted", "true"), |value| ("value", value));
-        let (comma, key) = (if changes.is_empty() { "" } else { "," }, Value::from(key));
-        write!(
-            changes,
-            r#"{comma}{{"type":"{kind}","kind":"{kind}","key":{key},"{field}":{value}}}"#
-        )
-        .ok();
+        let key = serde_json::to_string(key).ok()?;
+        diff.extend([
+            r#"{"type":""#,
+            kind,
+            r#"","kind":""#,
+            kind,
+            r#"","key":"#,
+            &key,
+            r#",""#,
+            field,
+            r#"":"#,
+            value,
+            "},",
+        ]);
     }
-    (!changes.is_empty()).then(|| format!(r#"{{"type":"diff","changes":[{changes}]}}"#))
+    diff.pop();
+    Some(diff + "]}")
 }
 
 /// The documentation says `message`, and the SDK reads `error`.

@@ -1,6 +1,10 @@
 //! What one context gets, and how that differs from what it got before.
 
-use std::{cmp::Ordering, sync::Arc};
+use std::{
+    cmp::Ordering,
+    hash::{BuildHasher, RandomState},
+    sync::{Arc, LazyLock},
+};
 
 use serde_json::Value;
 
@@ -14,6 +18,8 @@ pub struct Outcome {
     pub config: Option<Box<str>>,
     /// As the tail names it.
     pub reason: &'static str,
+    /// Of the name and the values. Comparing those for each client would take longer than evaluating.
+    digest: u64,
 }
 
 /// Clients of one set of rules share the table, so each costs four bytes a feature.
@@ -24,8 +30,12 @@ pub struct Values {
 }
 
 impl Outcome {
-    pub fn config_from(value: &Value) -> Option<Box<str>> {
-        (!value.is_null()).then(|| value.to_string().into())
+    /// A null `config` is none.
+    pub fn new(name: Arc<str>, flag: Option<bool>, config: &Value, reason: &'static str) -> Self {
+        // Its key is random, so nobody can choose two values with one digest.
+        static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+        let config = (!config.is_null()).then(|| config.to_string().into());
+        Self { digest: HASHER.hash_one((&name, flag, &config)), name, flag, config, reason }
     }
 
     /// The one value that tells most about it, as JSON.
@@ -74,6 +84,10 @@ impl Values {
         let mut changes = Vec::new();
         loop {
             let order = match (before.peek(), after.peek()) {
+                (Some(old), Some(new)) if old.digest == new.digest => {
+                    (_, _) = (before.next(), after.next());
+                    continue;
+                }
                 (Some(old), Some(new)) => old.name.cmp(&new.name),
                 (Some(_), None) => Ordering::Less,
                 (None, _) => Ordering::Greater,

@@ -2,7 +2,7 @@
 //! hyper nor h2 says when bytes have reached the operating system.
 
 use std::{
-    io,
+    io::{self, Read, Write},
     pin::Pin,
     sync::{
         Arc,
@@ -18,9 +18,9 @@ use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf},
     net::TcpStream,
 };
-use tokio_rustls::{TlsAcceptor, server::TlsStream};
+use tokio_rustls::TlsAcceptor;
 
-use super::{capacity::ConnectionTicket, turn};
+use super::{capacity::ConnectionTicket, stream::Stream, turn};
 
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 /// Holds most request heads whole, so that looking ahead costs no extra read.
@@ -35,14 +35,6 @@ pub struct Connection {
     activity: Arc<Activity>,
     ticket: ConnectionTicket,
 }
-
-enum Stream {
-    Plain(TcpStream),
-    Tls(Box<TlsStream<TcpStream>>),
-}
-
-trait Duplex: AsyncRead + AsyncWrite + Unpin + Send {}
-impl<T: AsyncRead + AsyncWrite + Unpin + Send> Duplex for T {}
 
 /// Only the connection's own task touches it; the atomics are there to make that task `Send`.
 #[derive(Default)]
@@ -94,22 +86,27 @@ pub struct RawConnection {
 impl Connection {
     /// Shakes hands, and reads until the bytes are the HTTP/2 preface or can't become it.
     pub async fn open(
-        socket: TcpStream,
+        mut socket: mio::net::TcpStream,
         tls: Option<Arc<ServerConfig>>,
         ticket: ConnectionTicket,
     ) -> io::Result<Self> {
-        // A client that says nothing costs no buffer.
-        socket.readable().await?;
-        let mut stream = match tls {
-            Some(config) => {
-                turn::count_handshake();
-                Stream::Tls(Box::new(Box::pin(TlsAcceptor::from(config).accept(socket)).await?))
+        let mut ahead = if tls.is_none() { read_now(&mut socket) } else { Vec::new() };
+        let mut stream = if ahead.is_empty() {
+            let socket = TcpStream::from_std(socket.into())?;
+            socket.readable().await?;
+            match tls {
+                Some(config) => {
+                    turn::count_handshake();
+                    Stream::Tls(Box::new(Box::pin(TlsAcceptor::from(config).accept(socket)).await?))
+                }
+                None => Stream::Plain(socket),
             }
-            None => Stream::Plain(socket),
+        } else {
+            Stream::Unwatched(Some(socket))
         };
-        let mut ahead = Vec::with_capacity(LOOK_AHEAD_BYTES);
         while ahead.len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(&ahead) {
-            if stream.pinned().read_buf(&mut ahead).await? == 0 {
+            ahead.reserve(LOOK_AHEAD_BYTES);
+            if stream.pinned()?.read_buf(&mut ahead).await? == 0 {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
         }
@@ -135,28 +132,16 @@ impl Connection {
     }
 
     pub fn detach(self) -> io::Result<RawConnection> {
-        let (socket, tls) = match self.stream {
-            Stream::Plain(socket) => (socket, None),
-            Stream::Tls(stream) => {
-                let (socket, tls) = stream.into_inner();
-                (socket, Some(Box::new(tls)))
-            }
-        };
-        Ok(RawConnection {
-            socket: mio::net::TcpStream::from_std(socket.into_std()?),
-            tls,
-            _ticket: self.ticket,
-        })
+        let (socket, tls) = self.stream.into_parts()?;
+        Ok(RawConnection { socket, tls, _ticket: self.ticket })
     }
 }
 
-impl Stream {
-    fn pinned(&mut self) -> Pin<&mut dyn Duplex> {
-        match self {
-            Self::Plain(socket) => Pin::new(socket),
-            Self::Tls(stream) => Pin::new(stream),
-        }
-    }
+/// What has come so far, without waiting. A client that says nothing costs no buffer.
+fn read_now(socket: &mut mio::net::TcpStream) -> Vec<u8> {
+    let mut buffer = [0; LOOK_AHEAD_BYTES];
+    let length = socket.read(&mut buffer).unwrap_or(0);
+    buffer[..length].to_vec()
 }
 
 impl AsyncRead for Connection {
@@ -166,7 +151,7 @@ impl AsyncRead for Connection {
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         if self.ahead.is_empty() {
-            ready!(self.stream.pinned().poll_read(cx, buf))
+            ready!(self.stream.pinned()?.poll_read(cx, buf))
                 .map_err(|error| self.activity.note(error))?;
         } else {
             let mut ahead = std::mem::take(&mut self.ahead);
@@ -189,7 +174,7 @@ impl AsyncWrite for Connection {
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
         self.activity.note_write();
-        self.stream.pinned().poll_write(cx, buf).map_err(|error| self.activity.note(error))
+        self.stream.pinned()?.poll_write(cx, buf).map_err(|error| self.activity.note(error))
     }
 
     fn poll_write_vectored(
@@ -198,8 +183,14 @@ impl AsyncWrite for Connection {
         bufs: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         self.activity.note_write();
+        // The runtime would first wait to hear that it is writable.
+        if let Stream::Unwatched(Some(socket)) = &mut self.stream
+            && let Ok(length) = socket.write_vectored(bufs)
+        {
+            return Poll::Ready(Ok(length));
+        }
         self.stream
-            .pinned()
+            .pinned()?
             .poll_write_vectored(cx, bufs)
             .map_err(|error| self.activity.note(error))
     }
@@ -210,13 +201,16 @@ impl AsyncWrite for Connection {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(self.stream.pinned().poll_flush(cx)).map_err(|error| self.activity.note(error))?;
+        if !matches!(self.stream, Stream::Unwatched(_)) {
+            ready!(self.stream.pinned()?.poll_flush(cx))
+                .map_err(|error| self.activity.note(error))?;
+        }
         self.activity.unflushed.store(false, Relaxed);
         self.activity.flushes.fetch_add(1, Relaxed);
         Poll::Ready(Ok(()))
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.stream.pinned().poll_shutdown(cx)
+        self.stream.pinned()?.poll_shutdown(cx)
     }
 }

@@ -56,7 +56,10 @@ pub async fn serve(connection: Connection, head_deadline: Instant, shared: Arc<S
 
     let mut timer = pin!(sleep_until(head_deadline));
     let outcome = poll_fn(|cx| {
-        if connection.poll_without_shutdown(cx).is_ready() {
+        // hyper is done once its last answer is in its buffer. Polling it again sends the rest.
+        if let Poll::Ready(result) = connection.poll_without_shutdown(cx)
+            && (result.is_err() || activity.is_flushed())
+        {
             return Poll::Ready(Outcome::Closed);
         }
         let mut phase = phase.lock();
@@ -93,7 +96,7 @@ pub async fn serve(connection: Connection, head_deadline: Instant, shared: Arc<S
             }
         }
         (Outcome::Closed, Phase::Upgrading(upgrade)) => {
-            Box::pin(websocket::spawn(*upgrade, connection, unread, &shared)).await;
+            Box::pin(websocket::hand_over(*upgrade, connection, unread, &shared)).await;
         }
         (Outcome::Closed, _) => Box::pin(connection.linger()).await,
         _ => {}

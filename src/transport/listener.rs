@@ -7,9 +7,10 @@ use std::{
     time::Duration,
 };
 
+use mio::net::{TcpListener, TcpStream};
 use socket2::{Domain, Socket, Type};
 use tokio::{
-    net::{TcpListener, TcpStream},
+    io::{Interest, unix::AsyncFd},
     time::{Instant, timeout_at},
 };
 
@@ -25,7 +26,7 @@ use super::{
 const BACKLOG: i32 = 65_535;
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(50);
 
-pub fn bind(address: SocketAddr, config: &Config) -> Result<TcpListener, String> {
+pub fn bind(address: SocketAddr, config: &Config) -> Result<AsyncFd<TcpListener>, String> {
     let mut bound = listen(address, config.write_timeout);
     let no_ipv6 = bound.as_ref().is_err_and(|error| error.kind() != io::ErrorKind::AddrInUse);
     if no_ipv6 && address.ip() == Ipv6Addr::UNSPECIFIED {
@@ -36,7 +37,10 @@ pub fn bind(address: SocketAddr, config: &Config) -> Result<TcpListener, String>
     let listener = bound.map_err(failed)?;
     let address = listener.local_addr().map_err(failed)?;
     tracing::info!(%address, tls = config.tls.is_some(), "listening");
-    Ok(listener)
+    // SAFETY: the listener owns one descriptor for all its life, and we never replace it.
+    #[expect(unsafe_code, reason = "tokio's own listener has the runtime watch every new socket")]
+    unsafe { AsyncFd::register_with_interest(listener, Interest::READABLE) }
+        .map_err(|error| failed(error.into()))
 }
 
 /// Accepted sockets inherit these options, which saves three system calls each.
@@ -59,14 +63,14 @@ fn listen(address: SocketAddr, write_timeout: Duration) -> io::Result<TcpListene
     let _ = write_timeout;
     socket.bind(&address.into())?;
     socket.listen(BACKLOG)?;
-    TcpListener::from_std(socket.into())
+    Ok(TcpListener::from_std(socket.into()))
 }
 
-pub async fn accept(listener: TcpListener, shared: Arc<Shared>) {
+pub async fn accept(listener: AsyncFd<TcpListener>, shared: Arc<Shared>) {
     let mut failing = false;
     loop {
         let room = shared.capacity.room_for_connection().await;
-        match listener.accept().await {
+        match listener.async_io(Interest::READABLE, TcpListener::accept).await {
             Ok((socket, _)) => {
                 failing = false;
                 tokio::spawn(serve(socket, ConnectionTicket::new(room), Arc::clone(&shared)));

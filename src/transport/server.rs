@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use super::{
     capacity::Capacity, config::Config, handler::Handler, lifecycle::Lifecycle, listener,
-    pool::Pools, shared::Shared,
+    pool::Pools, shared::Shared, websocket,
 };
 use crate::{hub::Hub, support::tasks::Tasks};
 
@@ -24,7 +24,9 @@ impl Server {
     ) -> Result<Self, String> {
         let pools =
             Pools::start(&hub, tasks).map_err(|error| format!("cannot poll sockets: {error}"))?;
-        let shared = Arc::new(Shared { config, hub, capacity, lifecycle, handler, pools });
+        let websockets = websocket::pool::start(&hub, tasks);
+        let shared =
+            Arc::new(Shared { config, hub, capacity, lifecycle, handler, pools, websockets });
         for &address in &shared.config.listen {
             let accepting =
                 listener::accept(listener::bind(address, &shared.config)?, Arc::clone(&shared));

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use super::{
     capacity::Capacity, config::Config, handler::Handler, lifecycle::Lifecycle, pool::Pools,
+    websocket::pool::NewSocket,
 };
-use crate::hub::Hub;
+use crate::{hub::Hub, support::mailbox::Mailbox};
 
 pub struct Shared {
     pub config: Config,
@@ -14,4 +15,5 @@ pub struct Shared {
     pub lifecycle: Arc<Lifecycle>,
     pub handler: Box<dyn Handler>,
     pub pools: Pools,
+    pub websockets: Mailbox<NewSocket>,
 }

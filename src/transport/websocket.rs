@@ -1,11 +1,13 @@
-//! WebSocket connections. Each has a task of its own.
+//! WebSocket connections: clients that get values, and viewers of the tail.
 
+pub mod pool;
 mod socket;
 mod viewer;
 mod writer;
 
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Method, Version, header, request::Parts};
+use pool::NewSocket;
 use socket::WebSocket;
 use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 
@@ -25,8 +27,8 @@ pub fn websocket_accept_key(request: &Parts) -> Option<HeaderValue> {
     derive_accept_key(key.as_bytes()).try_into().ok()
 }
 
-/// On a new task, so that the memory for reading HTTP is given back.
-pub async fn spawn(
+/// To another task, so that the memory for reading HTTP is given back.
+pub async fn hand_over(
     client: WebSocketClient,
     connection: Connection,
     unread: Bytes,
@@ -35,7 +37,7 @@ pub async fn spawn(
     let socket = WebSocket::new(connection, unread).await;
     match client {
         WebSocketClient::Values(session, ticket) => {
-            tokio::spawn(writer::serve(socket, session, ticket, &shared.hub));
+            shared.websockets.post(NewSocket { socket, session, ticket })
         }
         WebSocketClient::Viewer(viewer) => {
             drop(tokio::spawn(viewer::serve(socket, viewer, shared)))

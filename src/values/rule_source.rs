@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use tokio::sync::watch;
 
-use super::{error::Evaluated, known_keys::KnownKeys, remote::RemoteEvaluations};
+use super::{known_keys::KnownKeys, remote::RemoteEvaluations};
 use crate::{
     change::{EnvironmentKey, Stored},
-    flag_system::{Context, flagsmith::Snapshot},
+    flag_system::flagsmith::Snapshot,
     hub::Version,
 };
 
@@ -63,13 +63,6 @@ pub enum Rules {
 }
 
 impl Rules {
-    pub async fn evaluate(&self, context: &Context) -> Evaluated {
-        match self {
-            Self::Local(snapshot) => Ok(Arc::new(snapshot.engine.evaluate(context))),
-            Self::Remote(round) => Box::pin(round.evaluate(context)).await,
-        }
-    }
-
     fn is_same(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Local(a), Self::Local(b)) => a.fingerprint == b.fingerprint,

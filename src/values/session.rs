@@ -154,6 +154,9 @@ impl ValuesSession {
 
     fn send_values(&mut self, new: NewValues) {
         (self.answer_timeout, self.got_no_values) = (None, false);
+        if Arc::ptr_eq(&new.values, &self.values) && !self.owes_snapshot {
+            return self.covered = new.version;
+        }
         let diff = if std::mem::take(&mut self.owes_snapshot) {
             self.outgoing.push(edgeflags::snapshot(new.values.entries()));
             self.tracker.deletions(&new.values, &self.values)

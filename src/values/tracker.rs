@@ -15,11 +15,12 @@ use tokio::{
 use super::{
     error::NoValues,
     flag_api::pause_after,
+    remote::RemoteEvaluations,
     rule_source::{Admission, RuleSource, Rules, State, Status},
 };
 use crate::{
     change::Stored,
-    flag_system::{Context, Values},
+    flag_system::{Context, Values, flagsmith::Snapshot},
     hub::Version,
 };
 
@@ -39,6 +40,8 @@ struct Work {
     /// The number of the status that was last acted on.
     seen: Option<u64>,
     seen_failures: u64,
+    /// The last values that were evaluated here, with their document's fingerprint.
+    local: Option<(u64, Arc<Values>)>,
     evaluation: Option<BoxFuture<'static, Result<NewValues, NoValues>>>,
     /// Resolves when there may be something to evaluate.
     wait: Option<BoxFuture<'static, ()>>,
@@ -82,6 +85,7 @@ impl Tracker {
             seen: None,
             // The next fetch may work, so an old failure is no answer.
             seen_failures: self.source.admission.borrow().failures,
+            local: None,
             evaluation: None,
             wait: None,
             failures: 0,
@@ -130,7 +134,9 @@ impl Tracker {
             }
             let Status { number, state } = self.status.borrow_and_update().clone();
             if work.is_due(number) {
-                work.begin(state)?;
+                if let Some(new) = work.begin(state)? {
+                    return Poll::Ready(Ok(new));
+                }
             } else {
                 work.wait = Some(changed(self.status.clone(), work.retry_at).boxed());
             }
@@ -151,15 +157,29 @@ impl Work {
         self.seen.replace(number) != Some(number) || is_retry
     }
 
-    fn begin(&mut self, state: State) -> Result<(), NoValues> {
+    /// Returns the values, unless the flag API must be asked for them.
+    fn begin(&mut self, state: State) -> Result<Option<NewValues>, NoValues> {
         match state {
             State::Starting => {}
             State::NoEvaluator => return Err(NoValues::NoEvaluator),
-            State::Ready(version, rules) => {
-                self.evaluation = Some(evaluate(rules, version, Arc::clone(&self.context)).boxed());
+            State::Ready(version, Rules::Local(snapshot)) => {
+                let (start, context) = (Instant::now(), Arc::clone(&self.context));
+                let values = self.evaluate(&snapshot);
+                self.finish(None);
+                return Ok(Some(NewValues { values, version, context, took: start.elapsed() }));
+            }
+            State::Ready(version, Rules::Remote(round)) => {
+                self.evaluation = Some(ask(round, version, Arc::clone(&self.context)).boxed());
             }
         }
-        Ok(())
+        Ok(None)
+    }
+
+    /// An announcement that changed nothing costs no evaluation.
+    fn evaluate(&mut self, snapshot: &Snapshot) -> Arc<Values> {
+        self.local.take_if(|(fingerprint, _)| *fingerprint != snapshot.fingerprint);
+        let evaluate = || (snapshot.fingerprint, Arc::new(snapshot.engine.evaluate(&self.context)));
+        Arc::clone(&self.local.get_or_insert_with(evaluate).1)
     }
 
     fn finish(&mut self, cause: Option<NoValues>) {
@@ -179,12 +199,12 @@ impl Drop for Tracker {
     }
 }
 
-async fn evaluate(
-    rules: Rules,
+async fn ask(
+    round: Arc<RemoteEvaluations>,
     version: Version,
     context: Arc<Context>,
 ) -> Result<NewValues, NoValues> {
     let start = Instant::now();
-    let values = rules.evaluate(&context).await?;
+    let values = round.evaluate(&context).await?;
     Ok(NewValues { values, version, context, took: start.elapsed() })
 }

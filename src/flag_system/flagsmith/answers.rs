@@ -46,13 +46,13 @@ struct IdentityBody<'a> {
 
 impl Engine {
     pub fn flags_body(&self, key: KeyKind) -> Vec<u8> {
-        encode(&self.flag_bodies(self.default_picks(), key, false))
+        encode(&self.flag_bodies(self.default_picks.clone(), key, false))
     }
 
     /// For `/flags/?feature=`, which ignores case.
     pub fn flag_body(&self, name: &str, key: KeyKind) -> Option<Vec<u8>> {
         let name = name.to_lowercase();
-        let mut visible = self.visible(self.default_picks(), key);
+        let mut visible = self.visible(self.default_picks.clone(), key);
         let (feature, pick) = visible.find(|(feature, _)| feature.name.to_lowercase() == name)?;
         Some(encode(&self.flag(feature, pick, false)))
     }

@@ -27,6 +27,12 @@ pub struct Engine {
     /// In the order of their names.
     pub(super) features: Vec<Feature>,
     pub(super) segments: Vec<Vec<Rule>>,
+    /// By segment: the features that it overrides.
+    pub(super) overridden_by: Vec<Vec<usize>>,
+    /// The features whose default has variants.
+    pub(super) multivariate: Vec<usize>,
+    pub(super) default_picks: Vec<OutcomeIndex>,
+    pub(super) has_server_only: bool,
     /// By identifier: a feature, and its outcome.
     pub(super) identities: HashMap<String, Vec<(usize, State)>>,
     pub(super) table: Arc<[Outcome]>,
@@ -121,6 +127,11 @@ impl Engine {
             segments.push(rules);
         }
 
+        let mut overridden_by = vec![Vec::new(); segments.len()];
+        for (index, feature) in features.iter().enumerate() {
+            feature.overrides.iter().for_each(|it| overridden_by[it.segment].push(index));
+        }
+
         let mut identities = HashMap::<_, Vec<_>>::new();
         for identity in identity_overrides {
             let overrides = identities.entry(identity.identifier).or_default();
@@ -152,6 +163,12 @@ impl Engine {
             name: document.name,
             hides_disabled: document.hide_disabled_flags.or(project.hide_disabled_flags)
                 == Some(true),
+            overridden_by,
+            multivariate: (0..features.len())
+                .filter(|it| !features[*it].default.variants.is_empty())
+                .collect(),
+            default_picks: features.iter().map(|feature| feature.default.control).collect(),
+            has_server_only: features.iter().any(|feature| feature.is_server_only),
             features,
             segments,
             identities,
@@ -229,12 +246,8 @@ impl Outcomes {
         reading: FlagResult,
         reason: &'static str,
     ) -> OutcomeIndex {
-        self.table.push(Outcome {
-            name: Arc::clone(name),
-            flag: Some(enabled),
-            config: Outcome::config_from(&reading.value),
-            reason: if !enabled && reason == "default" { "disabled" } else { reason },
-        });
+        let reason = if !enabled && reason == "default" { "disabled" } else { reason };
+        self.table.push(Outcome::new(Arc::clone(name), Some(enabled), &reading.value, reason));
         self.results.push(reading);
         (self.table.len() - 1) as OutcomeIndex
     }

@@ -19,6 +19,7 @@ use crate::{
 /// A flag may depend on others. Past these, a dependency counts as a cycle.
 const DEEPEST_DEPENDENCY: usize = 32;
 const MAX_CYCLES_CUT: u32 = 10_000;
+const UNDECIDED: OutcomeIndex = OutcomeIndex::MAX;
 
 struct Evaluation<'a> {
     engine: &'a Engine,
@@ -49,15 +50,16 @@ impl Engine {
         let traits = if self.allows_client_traits { context } else { &no_traits };
         let given = context.user_id.as_deref().map(str::trim).filter(|id| !id.is_empty());
         let made_up = given.is_none().then(|| made_up_identifier(traits)).flatten();
-        let picks = match given.or(made_up.as_deref()) {
+        let mut picks = match given.or(made_up.as_deref()) {
             Some(identifier) => {
                 self.picks_for(&Subject { identifier, traits, gets_overrides: true })
             }
-            None => self.default_picks(),
+            None => self.default_picks.clone(),
         };
-        let mut shown = Vec::with_capacity(picks.len());
-        shown.extend(self.visible(picks, KeyKind::Client).map(|(_, pick)| pick));
-        Values::new(Arc::clone(&self.table), shown)
+        if self.hides_disabled || self.has_server_only {
+            picks = self.visible(picks, KeyKind::Client).map(|(_, pick)| pick).collect();
+        }
+        Values::new(Arc::clone(&self.table), picks)
     }
 
     /// Leaves out what the API hides from this kind of key.
@@ -72,10 +74,6 @@ impl Engine {
         })
     }
 
-    pub(super) fn default_picks(&self) -> Vec<OutcomeIndex> {
-        self.features.iter().map(|feature| feature.default.control).collect()
-    }
-
     /// One outcome for each feature.
     pub(super) fn picks_for(&self, subject: &Subject) -> Vec<OutcomeIndex> {
         let Subject { identifier, traits, gets_overrides } = *subject;
@@ -84,7 +82,7 @@ impl Engine {
             engine: self,
             context: traits,
             identifier,
-            identity_key: &format!("{}_{identifier}", self.api_key),
+            identity_key: &[&self.api_key, "_", identifier].concat(),
             own_overrides: own_overrides.map_or(&[], Vec::as_slice),
             matches: vec![None; self.segments.len()],
             read: BTreeMap::new(),
@@ -95,11 +93,20 @@ impl Engine {
         // In the document's order, because that decides where a cycle is cut.
         let matched: Vec<_> =
             (0..self.segments.len()).map(|index| evaluation.is_in(index)).collect();
-        let pick = |feature| match evaluation.read.get(&feature) {
-            Some(pick) => *pick,
-            None => evaluation.pick(feature, |segment| matched[segment]),
-        };
-        (0..self.features.len()).map(pick).collect()
+        // Most features come out as their default, so only the others are looked at.
+        let in_segments = self.overridden_by.iter().zip(&matched).filter(|(_, is_in)| **is_in);
+        let own = evaluation.own_overrides.iter().map(|(feature, _)| feature);
+        let mut picks = self.default_picks.clone();
+        for &feature in
+            in_segments.flat_map(|(features, _)| features).chain(own).chain(&self.multivariate)
+        {
+            picks[feature] = UNDECIDED;
+        }
+        for (feature, pick) in picks.iter_mut().enumerate().filter(|(_, it)| **it == UNDECIDED) {
+            *pick = evaluation.pick(feature, |segment| matched[segment]);
+        }
+        evaluation.read.iter().for_each(|(feature, pick)| picks[*feature] = *pick);
+        picks
     }
 }
 

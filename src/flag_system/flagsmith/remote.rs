@@ -47,11 +47,9 @@ pub fn read_identities_answer(body: &[u8], engine: &Engine) -> Result<Values, St
     for name in engine.server_only_names() {
         flags.remove(name);
     }
-    let outcomes = flags.into_iter().map(|(name, flag)| Outcome {
-        name: name.into(),
-        flag: Some(flag.enabled),
-        config: Outcome::config_from(&flag.feature_state_value),
-        reason: if flag.enabled { "targeting" } else { "disabled" },
+    let outcomes = flags.into_iter().map(|(name, flag)| {
+        let reason = if flag.enabled { "targeting" } else { "disabled" };
+        Outcome::new(name.into(), Some(flag.enabled), &flag.feature_state_value, reason)
     });
     let table: Arc<[_]> = outcomes.collect();
     let picks = (0..table.len() as u32).collect();

@@ -35,17 +35,14 @@ struct Item {
 impl Item {
     fn outcome(&self) -> Outcome {
         let flag = self.value.as_bool();
-        Outcome {
-            name: self.key.as_str().into(),
-            flag,
-            config: Outcome::config_from(&self.value).filter(|_| flag.is_none()),
-            reason: match self.reason.as_deref() {
-                Some("DISABLED") => "disabled",
-                Some("TARGETING_MATCH" | "TARGETING_MATCH_SPLIT") => "targeting",
-                Some("SPLIT") => "rollout",
-                _ => "default",
-            },
-        }
+        let reason = match self.reason.as_deref() {
+            Some("DISABLED") => "disabled",
+            Some("TARGETING_MATCH" | "TARGETING_MATCH_SPLIT") => "targeting",
+            Some("SPLIT") => "rollout",
+            _ => "default",
+        };
+        let config = if flag.is_none() { &self.value } else { &Value::Null };
+        Outcome::new(self.key.as_str().into(), flag, config, reason)
     }
 }
 

@@ -4,10 +4,7 @@
 //! control, and the connection was flushed after that. Neither is enough alone. Nor is the frame's
 //! drop, which a reset causes too.
 
-use std::{
-    sync::Arc,
-    task::{Context, Wake, Waker},
-};
+use std::{sync::Arc, task::Context};
 
 use bytes::{Buf, Bytes};
 use h2::SendStream;
@@ -17,7 +14,7 @@ use crate::{
     flag_system::Frame,
     hub::{ClientWriter, EndReason, Shard, SubscriberId, WriteStatus},
     support::mailbox::Mailbox,
-    transport::{capacity::StreamTicket, connection::Activity},
+    transport::{capacity::StreamTicket, connection::Activity, subscriber_waker},
 };
 
 /// Subscriber ids are reused; a connection's stream ids are not.
@@ -118,9 +115,8 @@ impl Http2Writer {
     }
 
     fn watch_for_reset(&mut self) -> WriteStatus {
-        let waker =
-            ResetWaker { id: self.address.id, maybe_reset: self.events.maybe_reset.clone() };
-        let reset = self.send.poll_reset(&mut Context::from_waker(&Waker::from(Arc::new(waker))));
+        let waker = subscriber_waker::new(self.address.id, &self.events.maybe_reset);
+        let reset = self.send.poll_reset(&mut Context::from_waker(&waker));
         if reset.is_ready() { WriteStatus::Gone } else { WriteStatus::Pending }
     }
 }
@@ -143,17 +139,5 @@ impl ClientWriter for Http2Writer {
         self.send
             .send_data(Bytes::new().into(), true)
             .map_or(WriteStatus::Gone, |()| WriteStatus::Pending)
-    }
-}
-
-/// A waker that tells which stream it was for.
-struct ResetWaker {
-    id: SubscriberId,
-    maybe_reset: Mailbox<SubscriberId>,
-}
-
-impl Wake for ResetWaker {
-    fn wake(self: Arc<Self>) {
-        self.maybe_reset.post(self.id);
     }
 }

@@ -1,20 +1,27 @@
 //! A WebSocket's frames: the limits on what a client sends, pings, and the close.
 
 use std::{
-    collections::VecDeque,
     future::poll_fn,
+    io::ErrorKind,
+    pin::Pin,
     task::{Context, Poll, ready},
     time::Duration,
 };
 
 use bytes::Bytes;
 use futures_util::{SinkExt, StreamExt};
-use tokio::time::timeout;
+use tokio::{io::AsyncWrite, time::timeout};
 use tokio_tungstenite::{
     WebSocketStream,
     tungstenite::{
         Error, Message,
-        protocol::{CloseFrame, Role, WebSocketConfig, frame::coding::CloseCode},
+        protocol::{
+            CloseFrame, Role, WebSocketConfig,
+            frame::{
+                Frame,
+                coding::{CloseCode, Data, OpCode},
+            },
+        },
     },
 };
 
@@ -30,12 +37,15 @@ const MAX_MESSAGE_BYTES: usize = 64 << 10;
 const MESSAGES_PER_SECOND: u32 = 50;
 const MESSAGES_IN_BURST: u32 = 200;
 /// It grows for a longer message. The library's default is 128 KiB for every socket.
-const READ_BUFFER_BYTES: usize = 512;
+const READ_BUFFER_BYTES: usize = 256;
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct WebSocket {
     stream: WebSocketStream<Connection>,
-    unsent: VecDeque<Message>,
+    /// Whole frames. They bypass the library's buffer, which would stay as large as a snapshot for good.
+    unsent: Vec<u8>,
+    /// How much of `unsent` was taken.
+    sent: usize,
     /// Of the messages that are queued or being flushed.
     unflushed_texts: u32,
     rate_limit: RateLimit,
@@ -62,12 +72,14 @@ impl WebSocket {
         Self {
             stream: WebSocketStream::from_partially_read(
                 connection,
-                unread.into(),
+                // A copy, since `unread` is a part of hyper's large buffer.
+                unread.to_vec(),
                 Role::Server,
                 Some(config),
             )
             .await,
-            unsent: VecDeque::new(),
+            unsent: Vec::new(),
+            sent: 0,
             unflushed_texts: 0,
             rate_limit: RateLimit::new(MESSAGES_PER_SECOND, MESSAGES_IN_BURST),
             pongs_owed: 0,
@@ -96,12 +108,17 @@ impl WebSocket {
 
     pub fn queue(&mut self, text: String) {
         self.unflushed_texts += 1;
-        self.unsent.push_back(Message::text(text));
+        self.queue_frame(Frame::message(text, OpCode::Data(Data::Text), true));
     }
 
     pub fn queue_ping(&mut self) {
         self.pongs_owed = self.pongs_owed.saturating_add(1);
-        self.unsent.push_back(Message::Ping(Bytes::new()));
+        self.queue_frame(Frame::ping(Bytes::new()));
+    }
+
+    fn queue_frame(&mut self, frame: Frame) {
+        self.unsent.reserve(frame.len());
+        frame.format(&mut self.unsent).expect("writing to a Vec can't fail");
     }
 
     /// Is ready once the operating system has taken every byte that was queued.
@@ -112,15 +129,19 @@ impl WebSocket {
     }
 
     fn poll_write(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
-        while !self.unsent.is_empty() {
-            ready!(self.stream.poll_ready_unpin(cx))?;
-            self.unsent
-                .pop_front()
-                .map(|message| self.stream.start_send_unpin(message))
-                .transpose()?;
+        // The library may be in the middle of a pong. It starts none while nobody reads.
+        if self.sent == 0 {
+            ready!(self.stream.poll_flush_unpin(cx))?;
         }
-        self.unsent.shrink_to_fit();
-        self.stream.poll_flush_unpin(cx)
+        let mut connection = Pin::new(self.stream.get_mut());
+        while self.sent < self.unsent.len() {
+            match ready!(connection.as_mut().poll_write(cx, &self.unsent[self.sent..]))? {
+                0 => return Poll::Ready(Err(Error::Io(ErrorKind::WriteZero.into()))),
+                length => self.sent += length,
+            }
+        }
+        (self.unsent, self.sent) = Default::default();
+        connection.poll_flush(cx).map_err(Error::Io)
     }
 
     fn why_broken(&self) -> CloseCause {
@@ -153,7 +174,7 @@ impl WebSocket {
             self.queue(edgeflags::error(code, message));
         }
         let reason = error.map_or("reconnect", |(code, _)| code).into();
-        self.unsent.push_back(Message::Close(Some(CloseFrame { code, reason })));
+        self.queue_frame(Frame::close(Some(CloseFrame { code, reason })));
         timeout(CLOSE_TIMEOUT, poll_fn(|cx| self.poll_flush(cx))).await.ok();
         drop(ticket);
         self.stream.get_mut().linger().await;

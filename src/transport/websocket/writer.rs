@@ -1,52 +1,22 @@
 //! A WebSocket client as a subscriber of the hub. Its session computes the bytes, and the hub says
 //! when they are written.
 
-use std::{
-    future::poll_fn,
-    task::{Context, Poll, Waker},
-};
+use std::task::{Context, Poll, Waker};
 
 use super::socket::{CloseCause, WebSocket};
 use crate::{
     change::Stored,
     flag_system::{Frame, Heartbeat},
-    hub::{ClientWriter, ComputedOutput, EndReason, Hub, Shard, Version, WriteStatus},
+    hub::{ClientWriter, ComputedOutput, EndReason, Version, WriteStatus},
     transport::capacity::StreamTicket,
     values::ValuesSession,
 };
 
-pub fn serve(
-    socket: WebSocket,
-    session: ValuesSession,
-    ticket: StreamTicket,
-    hub: &Hub,
-) -> impl Future<Output = ()> + use<> {
-    let (mut shard, mut id) = (Shard::new(hub), None);
-    let mut new_stream = Some(Box::new((socket, session, ticket)));
-    poll_fn(move |cx| {
-        shard.work(cx);
-        if let Some(parts) = new_stream.take() {
-            shard.join(parts.1.subscription(), |own_id| {
-                id = Some(own_id);
-                WebSocketWriter::new(*parts, cx.waker().clone())
-            });
-        }
-        id.into_iter().for_each(|id| shard.progress(id, WebSocketWriter::poll));
-        if shard.is_empty() {
-            return Poll::Ready(());
-        }
-        if !shard.end_turn(cx) {
-            cx.waker().wake_by_ref();
-        }
-        Poll::Pending
-    })
-}
-
-struct WebSocketWriter {
+pub struct WebSocketWriter {
     /// `None` only while the writer is dropped.
     socket: Option<Box<(WebSocket, StreamTicket)>>,
     session: Box<ValuesSession>,
-    /// That of the connection's task, from which the hub makes all its calls.
+    /// Has the pool call [`poll`](Self::poll).
     waker: Waker,
     is_writing: bool,
     /// Unless something else is found, the hub has dropped it for taking too long over a write.
@@ -54,8 +24,10 @@ struct WebSocketWriter {
 }
 
 impl WebSocketWriter {
-    fn new(
-        (socket, session, ticket): (WebSocket, ValuesSession, StreamTicket),
+    pub fn new(
+        socket: WebSocket,
+        session: ValuesSession,
+        ticket: StreamTicket,
         waker: Waker,
     ) -> Self {
         let (socket, session) = (Some(Box::new((socket, ticket))), Box::new(session));
@@ -63,7 +35,7 @@ impl WebSocketWriter {
     }
 
     /// Carries the write in flight on. Between writes, it reads requests and takes in evaluations.
-    fn poll(&mut self) -> WriteStatus {
+    pub fn poll(&mut self) -> WriteStatus {
         let Some((socket, _)) = self.socket.as_deref_mut() else { return WriteStatus::Gone };
         let cx = &mut Context::from_waker(&self.waker);
         let mut status = WriteStatus::Pending;
@@ -105,7 +77,7 @@ impl WebSocketWriter {
 }
 
 impl ClientWriter for WebSocketWriter {
-    const WRITES_PER_TURN: usize = 8;
+    const WRITES_PER_TURN: usize = 16;
 
     /// The hub has no events for it, and its response's head is already sent.
     fn send(&mut self, _: &Frame) -> WriteStatus {

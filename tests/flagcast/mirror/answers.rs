@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use http::Request;
 use serde_json::{Value, json};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::{FLAGS, Mirrored, banner, get, value_of};
 use crate::support::{
@@ -165,4 +166,20 @@ async fn disabled_flags_are_hidden_when_flagsmith_hides_them() {
 async fn without_an_upstream_the_routes_say_what_to_set() {
     let node = Node::embedded().start().await;
     get(&node, FLAGS, CLIENT_KEY).await.assert_error(404, "not_found", "FLAGCAST_FLAGSMITH_URL");
+}
+
+#[tokio::test]
+async fn a_large_answer_arrives_whole_on_a_connection_that_then_closes() {
+    let flagsmith = Flagsmith::start().await;
+    flagsmith.set_banner("x".repeat(2 << 20));
+    let Mirrored { nodes, flagsmith: _flagsmith, .. } =
+        Mirrored::with(Backend::Embedded, flagsmith, |node| node).await;
+    for start in ["HTTP/1.0", "HTTP/1.1\r\nConnection: close"] {
+        let (mut socket, mut answer) = (nodes[0].tcp().await.unwrap(), String::new());
+        let request =
+            format!("GET {FLAGS} {start}\r\nHost: a\r\nX-Environment-Key: {CLIENT_KEY}\r\n\r\n");
+        socket.write_all(request.as_bytes()).await.unwrap();
+        socket.read_to_string(&mut answer).await.unwrap();
+        assert!(answer.len() > 2 << 20 && answer.ends_with("}]"), "{} bytes", answer.len());
+    }
 }
