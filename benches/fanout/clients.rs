@@ -37,8 +37,8 @@ impl Clients {
         connections: usize,
         key: impl Fn(usize) -> String,
     ) -> Self {
-        let tls =
-            client.certificates.as_ref().map(|certificates| certificates.client_config("http/1.1"));
+        let alpn = if let Protocol::Http2 { .. } = protocol { "h2" } else { "http/1.1" };
+        let tls = client.certificates.as_ref().map(|certificates| certificates.client_config(alpn));
         let (poll, events) = (Poll::new().unwrap(), Events::with_capacity(1024));
         let mut client_set = Self {
             poll,

@@ -22,3 +22,17 @@ pub fn hundred_flags(time: u64) -> Value {
         .map(|plan| segment(&"p".repeat(plan), &[0, 1, 2, 3, 4].map(|n| flag(9 * plan + n, true))));
     document(time, &features, &segments.collect::<Vec<_>>())
 }
+
+/// 400 flags and 200 segments, each of which overrides two flags for a share of the identities.
+pub fn many_rules(time: u64) -> Value {
+    let flag = |number: usize| feature(&format!("feature_{number:03}"), true, json!(number));
+    let mut features: Vec<_> = (1..400).map(flag).collect();
+    features.push(feature("banner", true, json!(format!("revision {time}"))));
+    let segments = (1..=200).map(|number| {
+        let mut segment = segment("", &[flag(number), flag(number + 199)]);
+        let split = json!({ "operator": "PERCENTAGE_SPLIT", "value": "50" });
+        (segment["id"], segment["rules"][0]["conditions"][0]) = (number.into(), split);
+        segment
+    });
+    document(time, &features, &segments.collect::<Vec<_>>())
+}

@@ -24,13 +24,14 @@ mod tests {
 }
 
 use scenarios::{
-    bursts, churn, documents, growth, idling, publishing, refetches, scale, table, values,
+    browsers, bursts, churn, documents, growth, idling, publishing, refetches, scale, table, values,
 };
 use tests::support;
 
-const SCENARIOS: [&str; 12] = [
+const SCENARIOS: [&str; 13] = [
     "table",
     "tls",
+    "browsers",
     "cluster",
     "scale",
     "growth",
@@ -91,6 +92,7 @@ async fn main() {
             "cluster" => {
                 table::run(size, server::Options { cluster: true, ..Default::default() }).await
             }
+            "browsers" => browsers::run(size).await,
             "scale" => scale::run(size).await,
             "growth" => growth::run(size).await,
             "publishing" => publishing::run(size).await,

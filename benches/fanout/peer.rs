@@ -20,7 +20,8 @@ const DATA: u8 = 0;
 const HEADERS: u8 = 1;
 const SETTINGS: u8 = 4;
 const WINDOW_UPDATE: u8 = 8;
-const STATUS_200: u8 = 0x88;
+/// From HPACK's static table, and spelled out as nginx does for Nchan.
+const STATUS_200: [&[u8]; 2] = [b"\x88", b"\x48\x03200"];
 
 pub struct Peer {
     pub socket: mio::net::TcpStream,
@@ -30,6 +31,8 @@ pub struct Peer {
     has_event: Vec<bool>,
     /// The start of an HTTP/2 frame whose end has not come yet.
     partial: Vec<u8>,
+    /// The last bytes of a connection's only HTTP/2 stream. Nchan sends an event in several frames.
+    last_data: [u8; 32],
 }
 
 impl Peer {
@@ -73,6 +76,7 @@ impl Peer {
             is_admitted: false,
             has_event: vec![false; streams],
             partial: Vec::new(),
+            last_data: [0; 32],
         }
     }
 
@@ -146,21 +150,37 @@ impl Peer {
                 rest.split_at_checked(u32::from_be_bytes([0, l0, l1, l2]) as usize)
         {
             match kind {
+                DATA if self.streams() == 1 => {
+                    let new = &payload[payload.len().saturating_sub(32)..];
+                    self.last_data.rotate_left(new.len());
+                    self.last_data[32 - new.len()..].copy_from_slice(new);
+                    if self.last_data.ends_with(mark.needle()) {
+                        self.note_event(0, progress);
+                    }
+                }
                 DATA if payload.ends_with(mark.needle()) => {
                     self.note_event(u32::from_be_bytes([s0, s1, s2, s3]) as usize / 2, progress);
                 }
                 HEADERS => {
-                    assert_eq!(payload[0], STATUS_200);
+                    assert!(STATUS_200.iter().any(|start| payload.starts_with(start)));
                     progress.admitted += 1;
                 }
-                SETTINGS if flags == 0 => {
-                    self.socket.write_all(&frame(SETTINGS, 1, 0, &[])).unwrap()
-                }
+                SETTINGS if flags == 0 => self.send(&frame(SETTINGS, 1, 0, &[])),
                 _ => {}
             }
             bytes = rest;
         }
         self.partial = bytes.to_vec();
+    }
+
+    fn send(&mut self, bytes: &[u8]) {
+        match &mut self.tls {
+            None => self.socket.write_all(bytes).unwrap(),
+            Some(tls) => {
+                tls.writer().write_all(bytes).unwrap();
+                tls.write_tls(&mut self.socket).unwrap();
+            }
+        }
     }
 
     fn note_event(&mut self, stream: usize, progress: &mut Progress) {

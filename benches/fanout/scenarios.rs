@@ -1,5 +1,6 @@
 //! One file for each question that the benchmark answers.
 
+pub mod browsers;
 pub mod bursts;
 pub mod churn;
 pub mod documents;

@@ -1,6 +1,11 @@
 //! A server under measurement, started afresh for each round.
 
-use std::{path::Path, process::Command, sync::Arc, time::Duration};
+use std::{
+    path::Path,
+    process::Command,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use crate::{
     clients::Clients,
@@ -61,6 +66,8 @@ pub struct ServerUnderTest {
     server: Running,
     /// How many acknowledgements the changes so far will lead to.
     acks_due: usize,
+    /// From the last fan-out's POST until the node had sent its last ack.
+    pub last_ack: Duration,
 }
 
 enum Running {
@@ -81,7 +88,7 @@ impl ServerUnderTest {
         };
         let mut publisher = Publisher::connect(&client).await;
         publisher.publish("warm-up").await;
-        Self { kind, client, publisher, server, acks_due: 0 }
+        Self { kind, client, publisher, server, acks_due: 0, last_ack: Duration::ZERO }
     }
 
     pub fn flagcast(&self) -> Option<&(Node, Nats)> {
@@ -110,15 +117,18 @@ impl ServerUnderTest {
         let sent = self.publisher.send(key).await;
         let elapsed = client_set.until_all_have(&sent.mark) - sent.at;
         self.publisher.confirm().await;
-        self.settle(client_set.streams()).await;
+        self.last_ack = self.settle(client_set.streams()).await - sent.at;
         millis(elapsed)
     }
 
     /// Waits for the work that follows a change, so that it is counted and disturbs no other.
-    pub async fn settle(&mut self, deliveries: usize) {
+    /// Returns when it was done.
+    pub async fn settle(&mut self, deliveries: usize) -> Instant {
         self.acks_due += deliveries;
         self.until_per_client(r#"acks_total{consumer="client"}"#, self.acks_due).await;
+        let done_at = Instant::now();
         tokio::time::sleep(Duration::from_millis(100)).await;
+        done_at
     }
 
     async fn until_per_client(&self, metric: &str, least: usize) {
@@ -134,7 +144,7 @@ async fn flagcast(
     certificates: Option<Arc<Certificates>>,
 ) -> (Client, Running) {
     let nats = if options.cluster { Nats::cluster().await } else { Nats::start().await };
-    let setup = Node::on(&nats.url(), backend).set("FLAGCAST_MAX_STREAMS", "2000000");
+    let setup = Node::on(&nats.url(), backend).set("FLAGCAST_MAX_STREAMS", "6000000");
     let setup = options.config.into_iter().fold(setup, Setup::config);
     let node = certificates
         .iter()
@@ -151,7 +161,7 @@ async fn nchan(certificates: Option<Arc<Certificates>>, files: Option<&Path>) ->
         events { worker_connections 12000; }";
     let tls = certificates.as_ref().map_or(";".into(), |certificates| {
         let [certificate, key] = ["cert.pem", "key.pem"].map(|name| certificates.path(name));
-        format!("ssl; ssl_protocols TLSv1.3; ssl_certificate {certificate:?}; ssl_certificate_key {key:?};")
+        format!("ssl http2; ssl_protocols TLSv1.3; ssl_certificate {certificate:?}; ssl_certificate_key {key:?};")
     });
     let flags = files.map_or(String::new(), |files| {
         format!(

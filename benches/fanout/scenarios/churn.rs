@@ -22,7 +22,10 @@ pub async fn run(size: Size) {
     let mut figures = Figures::default();
     let mut clients = 0;
     // The first minute touches every buffer that a node keeps for good.
-    for (when, minutes) in [("at the start", 0), ("after a minute", 1), ("after ten more", 10)] {
+    let mut total = 0;
+    for minutes in [0, 1, 3, 3, 3] {
+        total += minutes;
+        let when = format!("after {total} min");
         clients += churn(&mut servers, size, minutes, clients).await;
         tokio::time::sleep(size.minute / 4).await;
         for server in &servers {

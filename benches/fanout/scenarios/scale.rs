@@ -1,6 +1,6 @@
-//! A million HTTP/2 streams on one node, multiplexed as a proxy would, and browsers' one each.
+//! Millions of HTTP/2 streams on one node, multiplexed as a proxy would.
 
-use super::table::{self, TIME};
+use super::table::{self, MEMORY, TIME};
 use crate::{
     Size,
     clients::Protocol,
@@ -9,24 +9,25 @@ use crate::{
 };
 
 pub async fn run(size: Size) {
-    let (connections, streams_each) = (size.clients / 10, size.clients / 10);
-    let many = format!("{connections} connections of {streams_each} streams");
-    let single = format!("{} connections of one stream", size.clients);
-    let mut figures = Figures::default();
-    for _ in 0..size.rounds {
-        for (kind, protocol, connections, column) in [
-            (Kind::Shared, Protocol::Http2 { streams_each }, connections, many.as_str()),
-            (Kind::Shared, Protocol::Http2 { streams_each: 1 }, size.clients, &single),
-            (Kind::FloorOnOneThread, Protocol::Http1, size.clients, Kind::FloorOnOneThread.name()),
-            (Kind::FloorOnEachCore, Protocol::Http1, size.clients, Kind::FloorOnEachCore.name()),
-        ] {
-            table::round(kind, Options::default(), protocol, connections, &mut figures, column)
-                .await;
-        }
+    let (streams_each, mut figures) = (size.clients / 10, Figures::default());
+    let column = |connections| format!("{connections} connections of {streams_each} streams");
+    let sizes = [size.clients / 10, size.clients / 2];
+    for connections in sizes.into_iter().cycle().take(2 * size.rounds) {
+        let (protocol, column) = (Protocol::Http2 { streams_each }, column(connections));
+        table::round(
+            Kind::Shared,
+            Options::default(),
+            protocol,
+            connections,
+            &mut figures,
+            &column,
+        )
+        .await;
     }
-    for column in [many, single] {
-        let ratio = figures.median(TIME, &column) / table::floor_time(&figures);
-        figures.add("**time against the faster floor**", &column, ratio);
+    let [fewer, more] = sizes.map(column);
+    for (ratio, row, share) in [("time", TIME, 5.0), ("memory", MEMORY, 1.0)] {
+        let growth = figures.median(row, &more) / figures.median(row, &fewer) / share;
+        figures.add(&format!("**{ratio} for each stream, against the fewer**"), &more, growth);
     }
     figures.print();
 }

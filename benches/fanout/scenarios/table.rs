@@ -26,6 +26,8 @@ pub async fn run(size: Size, options: Options) {
     }
 
     let (nchan, floor) = (Kind::Nchan.name(), floor_time(&figures));
+    let floor_rate = Kind::FLOORS.map(|floor| figures.median(RATE, floor.name()));
+    let floor_rate = floor_rate.into_iter().fold(0.0, f64::max);
     for name in Kind::FLAGCAST.map(Kind::name) {
         let time = figures.median(TIME, name);
         figures.add("**time against Nchan**", name, time / figures.median(TIME, nchan));
@@ -34,6 +36,11 @@ pub async fn run(size: Size, options: Options) {
             "**subscribes against Nchan**",
             name,
             figures.median(RATE, name) / figures.median(RATE, nchan),
+        );
+        figures.add(
+            "**subscribes against the faster floor**",
+            name,
+            figures.median(RATE, name) / floor_rate,
         );
     }
     figures.print();
@@ -61,9 +68,10 @@ pub async fn round(
     let cpu = || processes.each_ref().map(|processes| usage::cpu(processes));
     let memory_before = memory();
 
-    let started = Instant::now();
+    let (started, cpu_at_start) = (Instant::now(), cpu());
     let mut client_set = Clients::connect(&server.client, protocol, connections, |_| "prod".into());
     let (subscribing, clients) = (started.elapsed(), client_set.streams() as f64);
+    let subscribing_cpu = cpu()[0] - cpu_at_start[0];
     server.until_consumers(client_set.streams()).await;
     let last_consumer = started.elapsed();
 
@@ -82,7 +90,9 @@ pub async fn round(
     figures.add("CPU per delivery, µs", column, micros_each(0));
     figures.add(MEMORY, column, kib_each(0));
     figures.add(RATE, column, clients / subscribing.as_secs_f64());
+    figures.add("CPU per subscribe, µs", column, 1000.0 * millis(subscribing_cpu) / clients);
     if kind == Kind::PerClient {
+        figures.add("POST to last ack, ms", column, millis(server.last_ack));
         figures.add("first connect to last consumer, ms", column, millis(last_consumer));
         figures.add("NATS: CPU per delivery, µs", column, micros_each(1));
         figures.add("NATS: memory per client, KiB", column, kib_each(1));

@@ -1,12 +1,14 @@
 //! WebSocket clients, each with a context of its own and 100 flags, beside the plain fan-out.
 
+use std::{sync::mpsc, thread};
+
 use serde_json::json;
 
 use super::table::{self, MEMORY, TIME};
 use crate::{
     Size,
     clients::{Clients, Protocol},
-    environment::{PLANS, hundred_flags},
+    environment::{PLANS, hundred_flags, many_rules},
     figures::{Figures, median, millis},
     server::{Kind, Options, ServerUnderTest},
     support::{FlagApi, flag_api::DOCUMENT},
@@ -51,6 +53,8 @@ pub async fn run(size: Size) {
         );
     }
     figures.print();
+    println!();
+    beside_evaluations(options, &api, size).await.print();
     runtime.shutdown_background();
 }
 
@@ -64,11 +68,7 @@ async fn round(
     let processes = server.processes();
     let memory_before = usage::memory_kib(&processes);
     api.serve(DOCUMENT, hundred_flags(1), &[]);
-    let mut client_set = Clients::connect(&server.client, Protocol::WebSocket, clients, |client| {
-        let plan = "p".repeat(1 + client % PLANS);
-        json!({ "user_id": format!("u_{client}"), "plan": plan, "custom": { "country": "US" } })
-            .to_string()
-    });
+    let mut client_set = connect(&server, clients);
     server.until_consumers(clients).await;
 
     let (requests_before, cpu_before) = (api.requests(DOCUMENT).len(), usage::cpu(&processes));
@@ -89,4 +89,47 @@ async fn round(
     figures.add(MEMORY, column, (usage::memory_kib(&processes) - memory_before) / clients);
     let requests = api.requests(DOCUMENT).len() - requests_before;
     figures.add("requests to the flag API per change", column, requests as f64 / changes);
+}
+
+fn connect(server: &ServerUnderTest, clients: usize) -> Clients {
+    Clients::connect(&server.client, Protocol::WebSocket, clients, |client| {
+        let plan = "p".repeat(1 + client % PLANS);
+        json!({ "user_id": format!("u_{client}"), "plan": plan, "custom": { "country": "US" } })
+            .to_string()
+    })
+}
+
+/// A small environment's change is sent as soon as the first WebSocket client has its diff.
+async fn beside_evaluations(options: Options, api: &FlagApi, size: Size) -> Figures {
+    let (mut figures, clients) = (Figures::default(), size.clients / 2);
+    let [all, beside] =
+        ["last diff, with 400 flags and 200 segments, ms", "a small environment meanwhile, ms"];
+    for kind in Kind::FLAGCAST {
+        api.serve(DOCUMENT, many_rules(1), &[]);
+        let mut server = ServerUnderTest::start(kind, options).await;
+        let mut many = connect(&server, clients);
+        let mut small = Clients::connect(&server.client, Protocol::Http1, 1, |_| "small".into());
+        server.until_consumers(clients + 1).await;
+        many.discard_events();
+        let column = format!("{}, {clients}", kind.name());
+        for time in 2..2 + size.rounds as u64 {
+            api.serve(DOCUMENT, many_rules(time), &[]);
+            let (first, (has_begun, begun)) =
+                (server.publisher.send_time("prod", time).await, mpsc::channel());
+            let listening = thread::spawn(move || {
+                let on_heard = |count| _ = (count > 0).then(|| has_begun.send(()));
+                (many.until_all_have_with(format!("revision {time}").as_bytes(), on_heard), many)
+            });
+            server.publisher.confirm().await;
+            begun.recv().unwrap();
+            let second = server.publisher.send("small").await;
+            figures.add(beside, &column, millis(small.until_all_have(&second.mark) - second.at));
+            server.publisher.confirm().await;
+            let ended;
+            (ended, many) = listening.join().unwrap();
+            figures.add(all, &column, millis(ended - first.at));
+            server.settle(clients + 1).await;
+        }
+    }
+    figures
 }

@@ -3,7 +3,9 @@
 use std::{fs, path::PathBuf, sync::Arc};
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
-use rustls::{ClientConfig, RootCertStore, pki_types::CertificateDer};
+use rustls::{
+    ClientConfig, NamedGroup, RootCertStore, client::Resumption, pki_types::CertificateDer,
+};
 use tempfile::TempDir;
 
 pub struct Certificates {
@@ -17,7 +19,7 @@ impl Certificates {
         let mut params = CertificateParams::default();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         params.distinguished_name.push(DnType::CommonName, "test authority");
-        let authority = CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap();
+        let authority = CertifiedIssuer::self_signed(params, new_key()).unwrap();
         let certificates = Self { dir: TempDir::new().unwrap(), authority };
         fs::write(certificates.path("ca.pem"), certificates.authority.pem()).unwrap();
         certificates.renew();
@@ -25,7 +27,7 @@ impl Certificates {
     }
 
     pub fn renew(&self) -> CertificateDer<'static> {
-        let key = KeyPair::generate().unwrap();
+        let key = new_key();
         let params = CertificateParams::new(["localhost".into(), "127.0.0.1".into()]).unwrap();
         let certificate = params.signed_by(&key, &self.authority).unwrap();
         fs::write(self.path("cert.pem"), certificate.pem()).unwrap();
@@ -41,11 +43,18 @@ impl Certificates {
     pub fn client_config(&self, protocol: &str) -> Arc<ClientConfig> {
         let mut roots = RootCertStore::empty();
         roots.add(self.authority.der().clone()).unwrap();
-        let builder =
-            ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
+        // As browsers do. The default is P-384, which is many times slower.
+        let mut provider = rustls::crypto::ring::default_provider();
+        provider.kx_groups.sort_by_key(|group| group.name() != NamedGroup::X25519);
+        let builder = ClientConfig::builder_with_provider(provider.into());
         let builder = builder.with_safe_default_protocol_versions().unwrap();
         let mut config = builder.with_root_certificates(roots).with_no_client_auth();
         config.alpn_protocols = vec![protocol.into()];
+        config.resumption = Resumption::disabled();
         Arc::new(config)
     }
+}
+
+fn new_key() -> KeyPair {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap()
 }
