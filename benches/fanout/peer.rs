@@ -20,8 +20,7 @@ const DATA: u8 = 0;
 const HEADERS: u8 = 1;
 const SETTINGS: u8 = 4;
 const WINDOW_UPDATE: u8 = 8;
-/// From HPACK's static table, and spelled out as nginx does for Nchan.
-const STATUS_200: [&[u8]; 2] = [b"\x88", b"\x48\x03200"];
+const STATUS_200: u8 = 0x88;
 
 pub struct Peer {
     pub socket: mio::net::TcpStream,
@@ -162,7 +161,7 @@ impl Peer {
                     self.note_event(u32::from_be_bytes([s0, s1, s2, s3]) as usize / 2, progress);
                 }
                 HEADERS => {
-                    assert!(STATUS_200.iter().any(|start| payload.starts_with(start)));
+                    assert_eq!(payload[0], STATUS_200);
                     progress.admitted += 1;
                 }
                 SETTINGS if flags == 0 => self.send(&frame(SETTINGS, 1, 0, &[])),
@@ -205,9 +204,13 @@ fn http2_requests(key: &str, streams: usize) -> Vec<u8> {
     bytes.extend(frame(SETTINGS, 0, 0, &[0, 4, 0x40, 0, 0, 0]));
     bytes.extend(frame(WINDOW_UPDATE, 0, 0, &[0x7f, 0, 0, 0]));
     let path = stream_path(key);
-    // GET and http from HPACK's static table, then the path and the authority as literals.
-    let head =
-        [&[0x82, 0x86, 0x04, path.len() as u8], path.as_bytes(), b"\x01\x09localhost"].concat();
+    // GET and http from HPACK's static table, then the path, the authority and Accept as literals.
+    let head = [
+        &[0x82, 0x86, 0x04, path.len() as u8],
+        path.as_bytes(),
+        b"\x01\x09localhost\x0f\x04\x11text/event-stream",
+    ]
+    .concat();
     for stream in 0..streams as u32 {
         bytes.extend(frame(HEADERS, 0x05, 2 * stream + 1, &head));
     }

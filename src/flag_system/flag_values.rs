@@ -80,25 +80,35 @@ impl Values {
     }
 
     pub fn changes_since<'a>(&'a self, earlier: &'a Self) -> Vec<Entry<'a>> {
-        let (mut before, mut after) = (earlier.outcomes().peekable(), self.outcomes().peekable());
-        let mut changes = Vec::new();
-        loop {
-            let order = match (before.peek(), after.peek()) {
-                (Some(old), Some(new)) if old.digest == new.digest => {
-                    (_, _) = (before.next(), after.next());
-                    continue;
-                }
-                (Some(old), Some(new)) => old.name.cmp(&new.name),
-                (Some(_), None) => Ordering::Less,
-                (None, _) => Ordering::Greater,
-            };
-            let (old, new) = (before.next_if(|_| order.is_le()), after.next_if(|_| order.is_ge()));
-            let Some(Outcome { name, .. }) = new.or(old) else { return changes };
-            for kind in KINDS {
-                let value = new.and_then(|new| new.value(kind));
-                if value != old.and_then(|old| old.value(kind)) {
-                    changes.push(Entry { kind, key: name, value });
-                }
+        if earlier.picks.len() != self.picks.len() {
+            return merge(earlier.outcomes(), self.outcomes());
+        }
+        let pairs = earlier.outcomes().zip(self.outcomes());
+        let (before, after): (Vec<_>, Vec<_>) =
+            pairs.filter(|(old, new)| old.digest != new.digest).unzip();
+        merge(before.into_iter(), after.into_iter())
+    }
+}
+
+/// Both come in the order of their names.
+fn merge<'a>(
+    before: impl Iterator<Item = &'a Outcome>,
+    after: impl Iterator<Item = &'a Outcome>,
+) -> Vec<Entry<'a>> {
+    let (mut before, mut after) = (before.peekable(), after.peekable());
+    let mut changes = Vec::new();
+    loop {
+        let order = match (before.peek(), after.peek()) {
+            (Some(old), Some(new)) => old.name.cmp(&new.name),
+            (Some(_), None) => Ordering::Less,
+            (None, _) => Ordering::Greater,
+        };
+        let (old, new) = (before.next_if(|_| order.is_le()), after.next_if(|_| order.is_ge()));
+        let Some(Outcome { name, .. }) = new.or(old) else { return changes };
+        for kind in KINDS {
+            let value = new.and_then(|new| new.value(kind));
+            if value != old.and_then(|old| old.value(kind)) {
+                changes.push(Entry { kind, key: name, value });
             }
         }
     }

@@ -25,6 +25,8 @@ use super::{capacity::ConnectionTicket, stream::Stream, turn};
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 /// Holds most request heads whole, so that looking ahead costs no extra read.
 const LOOK_AHEAD_BYTES: usize = 1000;
+/// A client that sends without end must not keep a pool from its other clients.
+const MAX_READS_IN_A_ROW: u8 = 64;
 const LINGER: Duration = Duration::from_secs(2);
 const MAX_BYTES_DISCARDED: u64 = 16 << 20;
 
@@ -33,6 +35,8 @@ pub struct Connection {
     /// Read to tell the protocol, and not yet handed on.
     ahead: Bytes,
     activity: Arc<Activity>,
+    /// Since it last returned `Pending`.
+    reads: u8,
     ticket: ConnectionTicket,
 }
 
@@ -110,7 +114,7 @@ impl Connection {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
         }
-        Ok(Self { stream, ahead: ahead.into(), activity: Arc::default(), ticket })
+        Ok(Self { stream, ahead: ahead.into(), activity: Arc::default(), reads: 0, ticket })
     }
 
     pub fn is_http2(&self) -> bool {
@@ -151,8 +155,14 @@ impl AsyncRead for Connection {
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         if self.ahead.is_empty() {
+            let reads = std::mem::take(&mut self.reads);
+            if reads == MAX_READS_IN_A_ROW {
+                cx.waker().wake_by_ref();
+                return Poll::Pending;
+            }
             ready!(self.stream.pinned()?.poll_read(cx, buf))
                 .map_err(|error| self.activity.note(error))?;
+            self.reads = reads + 1;
         } else {
             let mut ahead = std::mem::take(&mut self.ahead);
             let length = ahead.len().min(buf.remaining());

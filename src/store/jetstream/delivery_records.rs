@@ -116,14 +116,20 @@ impl<Ack> DeliveryRecords<Ack> {
         self.to_delete.retain(|_| is_same_stream);
         self.to_pull.clear();
         for id in self.ids() {
-            match self.clients[&id.client].state {
+            let client = &self.clients[&id.client];
+            let is_up_to_date = client.state.has_consumer() && client.sequences_to_pull(epoch) == 0;
+            match client.state {
                 State::Wanted => {}
                 _ if !is_same_stream => self.replace_consumer(id),
-                State::Creating => self.creation_failed(id, true),
-                _ => self.set_state(id.client, State::Queued),
+                _ if is_up_to_date => self.set_state(id.client, State::Queued),
+                _ => {
+                    self.to_delete.push_back(id);
+                    self.replace_consumer(id);
+                }
             }
         }
-        // After a restore, an earlier sequence may name a change that was never written.
+        // After a restore, a sequence up to the last written one may name a change that never was. So
+        // no consumer may stand before it.
         for client in self.clients.values_mut().filter(|client| client.state == State::Wanted) {
             client.pulled = client.written;
         }
@@ -191,8 +197,11 @@ impl<Ack> DeliveryRecords<Ack> {
         if client.unacknowledged.as_ref().is_none_or(|(held, _)| *held <= sequence) {
             client.unacknowledged = Some((sequence, ack));
         }
-        client.pulled =
-            Position { epoch, sequence: sequence.max(client.pulled.sequence_in(epoch)) };
+        // An earlier copy comes again if its ack was lost. Those after it must then be pulled again too.
+        let pulled = client.pulled.sequence_in(epoch);
+        if sequence > pulled || pulled <= client.written.sequence_in(epoch) {
+            client.pulled = Position { epoch, sequence };
+        }
         let is_last = match &mut client.state {
             State::Pulling { copies_left, .. } => {
                 *copies_left -= 1;
@@ -253,7 +262,11 @@ impl<Ack> DeliveryRecords<Ack> {
         }
         (client.written, client.tries) = (through, 0);
         if matches!(client.state, State::Idle { .. }) {
-            self.plan_pull(id, true);
+            match client.sequences_to_pull(self.epoch) {
+                // The next keep-alive stays due as it was.
+                0 => self.ready_acks.extend(client.settle(self.epoch)),
+                _ => self.plan_pull(id, true),
+            }
         }
     }
 

@@ -128,3 +128,30 @@ fn in_a_new_epoch_consumers_start_from_the_beginning() {
     records.begin_session(Epoch(2));
     assert_eq!(records.next_creation().unwrap().after_sequence, 0);
 }
+
+#[test]
+fn a_consumer_that_is_behind_its_client_is_replaced_on_a_new_connection() {
+    let (mut records, id) = live_after(25);
+    write(&mut records, 30);
+    records.begin_session(Epoch(1));
+    records.copy_arrived(id, 26, 26);
+    assert_eq!((records.next_creation().unwrap().after_sequence, records.ready_acks), (30, vec![]));
+}
+
+#[test]
+fn a_burst_whose_ack_was_lost_is_pulled_again_in_one_batch() {
+    let (mut records, id) = live_after(20);
+    ticks_until_pull(&mut records);
+    records.copy_arrived(id, 1, 1);
+    assert_eq!(records.next_pull(64), Some(Pull { id, batch: 19 }));
+}
+
+#[test]
+fn writes_that_need_no_pull_do_not_put_the_keep_alive_off() {
+    let (mut records, _) = live_after(4);
+    for _ in 0..28 {
+        write(&mut records, 4);
+        records.tick();
+    }
+    assert!(records.next_pull(64).is_some());
+}
