@@ -224,3 +224,30 @@ impl AsyncWrite for Connection {
         self.stream.pinned()?.poll_shutdown(cx)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+    use tokio::{net::TcpListener, sync::Semaphore, task::coop::unconstrained};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_client_that_always_has_more_to_send_gives_others_a_turn() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let mut client = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        client.write_all(&[0; 10_000]).await.unwrap();
+        let socket = listener.accept().await.unwrap().0.into_std().unwrap();
+        let ticket =
+            ConnectionTicket::new(Arc::new(Semaphore::new(1)).try_acquire_owned().unwrap());
+        let socket = mio::net::TcpStream::from_std(socket);
+        let mut connection = Connection::open(socket, None, ticket).await.unwrap();
+        connection.read_exact(&mut [0; 2 * LOOK_AHEAD_BYTES]).await.unwrap();
+
+        let mut reads = 0;
+        while unconstrained(connection.read_u8()).now_or_never().is_some() {
+            reads += 1;
+        }
+        assert!((1..=usize::from(MAX_READS_IN_A_ROW)).contains(&reads), "{reads}");
+    }
+}

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use futures_util::{SinkExt, StreamExt, future::join_all};
 use serde_json::{Value, json};
-use tokio::io::AsyncWriteExt;
 use tokio_tungstenite::tungstenite::Message;
 
 use crate::support::{
@@ -309,28 +308,4 @@ async fn a_refused_context_does_not_acknowledge_the_next_change_early() {
     install.publisher().publish("env", 2).await;
     api.until_requests(EVALUATE, before + 2).await;
     assert_eq!(pending(&install.nats().client_consumers().await[0]), 1);
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn a_client_that_sends_empty_fragments_without_end_holds_up_no_other() {
-    let (node, api) = with_banner(Backend::Embedded, |node| node).await;
-    // Enough that one of them shares its pool.
-    let cores = std::thread::available_parallelism().unwrap().get();
-    let mut others = Vec::new();
-    for _ in 0..cores {
-        others.push(Socket::subscribed(&node, "key", json!({})).await);
-    }
-    let mut sender = Socket::subscribed(&node, "key", json!({})).await;
-    let fragments = [0, 0x80, 0, 0, 0, 0].repeat(100_000);
-    sender.stream.get_mut().write_all(&[1, 0x80, 0, 0, 0, 0]).await.unwrap();
-    sender.stream.get_mut().write_all(&fragments).await.unwrap();
-    let flood = tokio::spawn(async move {
-        while sender.stream.get_mut().write_all(&fragments).await.is_ok() {}
-    });
-    set_banner(&api, 2, "new");
-    node.publish("env", 2).await;
-    for socket in &mut others {
-        socket.until_config("banner", "new").await;
-    }
-    flood.abort();
 }
