@@ -71,8 +71,9 @@ class Peer(ThreadingHTTPServer):
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         known = self.headers["X-Environment-Key"] == self.server.server_key
-        body = json.dumps(self.server.document() if known else {}).encode()
-        self.send_response(self.server.status if known else 401)
+        refusal = {"detail": "Invalid or missing Environment Key"}
+        body = json.dumps(self.server.document() if known else refusal).encode()
+        self.send_response(self.server.status if known else 403)
         self.send_header("Content-Type", "application/json")
         self.send_header("Content-Length", str(len(body)))
         self.end_headers()
