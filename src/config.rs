@@ -54,11 +54,14 @@ impl Settings {
         let previous_token =
             problems.read("SSE_AUTHENTICATION_TOKEN_PREVIOUS", &flags.token_previous, Token::new);
         let admin_token = problems.read("FLAGCAST_ADMIN_TOKEN", &flags.admin_token, Token::new);
+        let problems_before = problems.0.len();
         let file = config_file(flags, &mut problems);
+        let is_file_broken = problems.0.len() > problems_before;
         let flagsmith = upstreams::read(flags, &mut problems);
-        let has_upstream = upstreams::are_given(flags) || !file.current().upstreams.is_empty();
+        let may_mirror =
+            is_file_broken || upstreams::are_given(flags) || !file.current().upstreams.is_empty();
         let lacks_token = given(&flags.token).or(given(&flags.token_file)).is_none();
-        if lacks_token && (!has_upstream || previous_token.is_some()) {
+        if lacks_token && (!may_mirror || previous_token.is_some()) {
             problems.add(
                 "SSE_AUTHENTICATION_TOKEN",
                 "is required; set it to the secret that publishers will send. A node that only \

@@ -16,6 +16,7 @@ mod fetcher;
 mod forward;
 mod handle;
 mod history;
+mod lapse;
 mod lease;
 mod peers;
 mod poller;

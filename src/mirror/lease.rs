@@ -53,6 +53,12 @@ impl Lease {
         !self.is_shared || self.revision_seen_at.elapsed() >= wait
     }
 
+    /// How long another node has not renewed it.
+    pub fn silence(&self, record: &Record) -> Duration {
+        let is_anothers = self.is_shared && record.holder.is_some() && !self.is_ours(record);
+        if is_anothers { self.revision_seen_at.elapsed() } else { Duration::ZERO }
+    }
+
     pub fn needs_renewal(&self) -> bool {
         self.revision_seen_at.elapsed() >= RENEW_EVERY
     }

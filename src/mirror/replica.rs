@@ -15,6 +15,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::{
     handle::Mirror,
+    lapse::Lapse,
     lease::Lease,
     peers::{PeerMessage, REPORT_EVERY},
     poller::{Poller, pause_after_failure},
@@ -45,6 +46,7 @@ pub struct Replica {
     hub: Hub,
     records: Records,
     lease: Lease,
+    lapse: Lapse,
     state: State,
     /// As it was last read or written.
     record: Record,
@@ -88,6 +90,7 @@ impl Replica {
         Self {
             lease: Lease::new(node, store.is_shared()),
             records: Records { store, mirror_id: mirror.id.clone() },
+            lapse: Lapse::default(),
             mirror,
             hub,
             state,
@@ -163,6 +166,7 @@ impl Replica {
         let (revision, record) = self.records.read().await?;
         self.lease.observe(revision);
         self.set_record(record);
+        self.lapse.observe(self.lease.silence(&self.record), &self.record.checks);
         let may_lead = self.lease.is_ours(&self.record) || self.lease.is_free(&self.record);
         if !self.follow(may_lead).await? || (may_lead && !self.lead().await?) {
             // The record has moved on.
@@ -202,15 +206,17 @@ impl Replica {
         self.record = record;
     }
 
-    fn show(&self, read_at: Instant, announced: Time) {
+    fn show(&mut self, read_at: Instant, announced: Time) {
         self.learn_environment();
         let is_announced = self.record.copy.as_ref().is_none_or(|copy| copy.is_announced);
         // An announced time says nothing about a copy that the store does not have. Nor about one that
         // can't be checked: the mirror of another server key may have announced a newer one.
         let is_doubtful = self.state.has_unstored_copy() || self.state.checks.fault.is_some();
         let time = if is_doubtful { Time::default() } else { announced };
+        let has_lapsed = self.lapse.is_open(&self.record.checks);
         self.mirror.view.send_modify(|view| {
             view.show(&self.state, time);
+            view.has_lapsed = has_lapsed;
             (view.read_at, view.store_fault) = (Some(read_at), None);
             view.is_reader = self.record.readers.contains(&self.lease.node);
             view.everywhere_at = (!is_announced).then(|| self.copy_seen_at + READ_LEASE);

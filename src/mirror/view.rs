@@ -29,6 +29,8 @@ pub struct View {
     pub is_reader: bool,
     /// By then every node has this copy, or holds its answers.
     pub everywhere_at: Option<Instant>,
+    /// The holder fell silent, and nobody has checked the copy since.
+    pub has_lapsed: bool,
     pub is_polling: bool,
     /// Why the node can't share the copy.
     pub store_fault: Option<StoreError>,
@@ -52,7 +54,7 @@ impl View {
                 || self.state.checks.fault.is_some()
                 || waits_since.elapsed() >= MAX_WAIT_FOR_FETCH;
         }
-        let Some(read_at) = self.read_at else { return false };
+        let Some(read_at) = self.read_at.filter(|_| !self.has_lapsed) else { return false };
         let Some((copy, answers)) = self.state.copy.as_ref().zip(self.answers.as_ref()) else {
             return read_at >= asked_at;
         };

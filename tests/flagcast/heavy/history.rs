@@ -94,20 +94,20 @@ impl Heard {
         }
     }
 
-    fn goes_back_from(&self, earlier: &Self, store_faults: &[Span]) -> bool {
+    /// `may_differ`: a mirror's nodes may have different copies now.
+    fn goes_back_from(&self, earlier: &Self, may_differ: bool) -> bool {
+        let is_same_connection = self.connection == earlier.connection;
         match (&earlier.content, &self.content) {
             (Content::Event { time: before, .. }, Content::Event { time, .. }) => {
-                self.connection == earlier.connection && time < before
+                is_same_connection && time < before
             }
-            (Content::Value(before), Content::Value(value)) => value < before,
+            (Content::Value(before), Content::Value(value)) => {
+                value < before && (is_same_connection || !may_differ)
+            }
             (
                 Content::Refetched { revision: before, node: earlier_node },
                 Content::Refetched { revision, node },
-            ) => {
-                let is_during =
-                    |(from, until): &Span| (*from..*until + RECOVERY).contains(&self.at);
-                revision < before && (node == earlier_node || !store_faults.iter().any(is_during))
-            }
+            ) => revision < before && (node == earlier_node || !may_differ),
             _ => false,
         }
     }
@@ -133,11 +133,14 @@ impl History {
         let (for_changes, for_edits) = (self.excuses(&[]), self.excuses(&self.api_faults));
         let is_undone = |at| self.undone.iter().any(|(from, until)| (from..until).contains(&at));
         for (index, client) in self.clients.iter().enumerate() {
-            if let Some(pair) = client
-                .heard
-                .windows(2)
-                .find(|pair| pair[1].goes_back_from(&pair[0], &self.store_faults))
-            {
+            let is_mirrored = self.edits.iter().any(|edit| edit.environment == client.environment);
+            let may_differ = |at| {
+                let is_during = |(from, until): &Span| (*from..*until + RECOVERY).contains(&at);
+                is_mirrored && self.store_faults.iter().any(is_during)
+            };
+            let goes_back =
+                |pair: &&[Heard]| pair[1].goes_back_from(&pair[0], may_differ(pair[1].at));
+            if let Some(pair) = client.heard.windows(2).find(goes_back) {
                 return Err(format!("client {index} went back: {pair:?}"));
             }
             let values = client.heard.iter().filter_map(Heard::value);
@@ -253,9 +256,9 @@ fn the_checker_fails_on_each_kind_of_breach() {
     }
     let mut mirrored = history(&[(refetched(1), 1), (refetched(2), 30), (refetched(1), 31)], &[]);
     mirrored.store_faults.push((at(29), at(30)));
+    mirrored.edits.push(change(0, 3, 31));
     assert!(breach(mirrored.clone()).contains("ended on an old value"));
     mirrored.clients[0].heard.pop();
-    mirrored.edits.push(change(0, 3, 31));
     assert!(breach(mirrored).contains("missed"));
     let named =
         |revision| Content::Event { id: "2-0".into(), time: None, revision: Some(revision) };

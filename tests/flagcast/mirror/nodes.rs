@@ -4,7 +4,8 @@ use futures_util::future::join_all;
 use serde_json::json;
 
 use super::{
-    FLAGS, Mirrored, Sdk, banner, following, get, status, time_of, until_banner, until_status,
+    FLAGS, Mirrored, Sdk, banner, following, get, status, time_of, until_announced, until_banner,
+    until_status,
 };
 use crate::{
     released::{as_node, nats_with_permissions},
@@ -204,4 +205,21 @@ async fn a_revoked_keys_old_copy_does_not_get_the_time_of_the_new_keys_copy() {
         announced = stream.change().await.time();
     }
     assert!(time_of(&get(&nodes[0], FLAGS, CLIENT_KEY).await) < announced);
+}
+
+#[tokio::test]
+async fn while_the_holder_polls_without_the_store_the_others_give_no_old_value() {
+    let (nats, flagsmith) = tokio::join!(Nats::start(), Flagsmith::start());
+    let link = Link::to(nats.servers[0].port).await;
+    let start = |url: &str| flagsmith.mirrored_by(Node::on(url, Backend::Shared)).start();
+    let holder = start(&format!("nats://127.0.0.1:{}", link.port)).await;
+    until_announced(&holder).await;
+    let other = start(&nats.url()).await;
+    until_banner(&other, "old").await;
+
+    link.swallow();
+    until_status(&holder, |it| it["without_store"] == true).await;
+    flagsmith.set_banner("new");
+    assert_eq!(banner(&holder).await, "new");
+    assert_eq!(banner(&other).await, "new");
 }

@@ -1,0 +1,38 @@
+//! Whether the stored copy can be relied on, after its holder fell silent. No I/O.
+//!
+//! A holder that has lost the store goes on polling, so its clients may have heard of a change that
+//! the stored copy lacks. That copy counts again once a node has checked it.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::state::Checks;
+use crate::change::Time;
+
+/// Two missed renewals. A node without the store repeats its events no sooner.
+const SILENT_FOR: Duration = Duration::from_secs(2);
+/// A holder that only paused may have nothing to check until its next poll.
+const CHECK_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// The last check before the silence, and since when the record is renewed again.
+#[derive(Default)]
+pub struct Lapse(Option<(Option<Time>, Option<Instant>)>);
+
+impl Lapse {
+    /// `silence` is how long another node's record has not been renewed.
+    pub fn observe(&mut self, silence: Duration, checks: &Checks) {
+        if silence >= SILENT_FOR {
+            self.0 = Some((checks.checked_at, None));
+        }
+    }
+
+    pub fn is_open(&mut self, checks: &Checks) -> bool {
+        self.0.take_if(|(checked_at, renewed_at)| {
+            *checked_at != checks.checked_at
+                || checks.fault.is_some()
+                || renewed_at.get_or_insert_with(Instant::now).elapsed() >= CHECK_TIMEOUT
+        });
+        self.0.is_some()
+    }
+}
