@@ -8,6 +8,7 @@ mod capacity;
 mod config;
 mod connection;
 mod handler;
+mod handshake;
 mod http1;
 mod http2;
 mod lifecycle;

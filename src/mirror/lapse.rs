@@ -11,7 +11,7 @@ use super::state::Checks;
 use crate::change::Time;
 
 /// Two missed renewals. A node without the store repeats its events no sooner.
-const SILENT_FOR: Duration = Duration::from_secs(2);
+pub const SILENT_FOR: Duration = Duration::from_secs(2);
 /// A holder that only paused may have nothing to check until its next poll.
 const CHECK_TIMEOUT: Duration = Duration::from_secs(2);
 

@@ -82,6 +82,7 @@ struct LocalEvents {
     last: Option<Time>,
     /// How many more polls until it is repeated.
     repeat_in: Option<u8>,
+    repeat_not_before: Option<Instant>,
 }
 
 impl Replica {

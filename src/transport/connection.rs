@@ -18,9 +18,8 @@ use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf},
     net::TcpStream,
 };
-use tokio_rustls::TlsAcceptor;
 
-use super::{capacity::ConnectionTicket, stream::Stream, turn};
+use super::{capacity::ConnectionTicket, handshake, stream::Stream};
 
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 /// Holds most request heads whole, so that looking ahead costs no extra read.
@@ -100,8 +99,7 @@ impl Connection {
             socket.readable().await?;
             match tls {
                 Some(config) => {
-                    turn::count_handshake();
-                    Stream::Tls(Box::new(Box::pin(TlsAcceptor::from(config).accept(socket)).await?))
+                    Stream::Tls(Box::new(Box::pin(handshake::accept(socket, config)).await?))
                 }
                 None => Stream::Plain(socket),
             }

@@ -1,7 +1,7 @@
 //! How a pool shares its thread with requests.
 //!
-//! The runtime gives each task one turn in a round. Behind hundreds of refetches or TLS handshakes, a
-//! fan-out would crawl. So the more of those ran since a pool's last turn, the longer its next one is.
+//! The runtime gives each task one turn in a round. Behind hundreds of refetches, a fan-out would
+//! crawl. So the more of those ran since a pool's last turn, the longer its next one is.
 
 use std::{
     sync::atomic::{AtomicU32, Ordering::Relaxed},
@@ -10,7 +10,6 @@ use std::{
 
 /// A few times what a request takes, so that a busy pool gets most of its thread.
 const TURN_PER_REQUEST: Duration = Duration::from_micros(50);
-const REQUESTS_PER_HANDSHAKE: u32 = 10;
 /// The next change may be among the requests that wait.
 const LONGEST_TURN: Duration = Duration::from_millis(20);
 
@@ -18,10 +17,6 @@ static REQUESTS: AtomicU32 = AtomicU32::new(0);
 
 pub fn count_request() {
     REQUESTS.fetch_add(1, Relaxed);
-}
-
-pub fn count_handshake() {
-    REQUESTS.fetch_add(REQUESTS_PER_HANDSHAKE, Relaxed);
 }
 
 #[derive(Default)]

@@ -1,11 +1,14 @@
 //! A node that can't share the copy polls for itself, and tells its own clients.
 //!
 //! A client may refetch from another node, which has not found the change yet. So each event is
-//! repeated after two polls.
+//! repeated after two polls, and no sooner than the nodes in touch with the store notice a silent holder.
+
+use tokio::time::Instant;
 
 use super::{LocalEvents, Replica};
 use crate::{
     change::{Change, Time},
+    mirror::lapse::SILENT_FOR,
     store::{Origin, StoreError},
 };
 
@@ -18,7 +21,9 @@ impl Replica {
             let greatest = self.mirror.view.borrow().greatest_time();
             fetched_at = Some(fetched.began);
             self.state.take_in(fetched, greatest, self.mirror.short_id());
-            let repeat_in = self.local_events.repeat_in.map(|polls| polls - 1);
+            let is_early = self.local_events.repeat_not_before > Some(Instant::now());
+            let repeat_in =
+                self.local_events.repeat_in.map(|polls| (polls - 1).max(is_early.into()));
             self.local_events.repeat_in = repeat_in.filter(|polls| *polls > 0);
             if repeat_in == Some(0) {
                 // A new time, since another node may have given its older copy a later one. Only a
@@ -39,6 +44,7 @@ impl Replica {
         if let Some(copy) = self.state.copy.as_ref().filter(|copy| copy.time > told) {
             event = Some(copy.time);
             self.local_events.repeat_in = Some(POLLS_BEFORE_REPEAT);
+            self.local_events.repeat_not_before = Some(Instant::now() + SILENT_FOR);
         }
         self.mirror.view.send_modify(|view| {
             view.show(&self.state, event.unwrap_or_default());

@@ -9,13 +9,13 @@ use super::{
 };
 use crate::{
     released::{as_node, nats_with_permissions},
-    support::flagsmith::CLIENT_KEY,
     support::{
         Backend, Flagsmith, Nats, Node, eventually,
         flagsmith::{Outage, UpdatedAt},
         link::Link,
         process::free_port,
     },
+    support::{Item, flagsmith::CLIENT_KEY},
 };
 
 const FETCHES: &str = "mirror_fetches_total{outcome=\"ok\"}";
@@ -211,15 +211,22 @@ async fn a_revoked_keys_old_copy_does_not_get_the_time_of_the_new_keys_copy() {
 async fn while_the_holder_polls_without_the_store_the_others_give_no_old_value() {
     let (nats, flagsmith) = tokio::join!(Nats::start(), Flagsmith::start());
     let link = Link::to(nats.servers[0].port).await;
-    let start = |url: &str| flagsmith.mirrored_by(Node::on(url, Backend::Shared)).start();
+    let start = |url: &str| {
+        flagsmith.mirrored_by(Node::on(url, Backend::Shared)).set("FLAGCAST_POLL", "200ms").start()
+    };
     let holder = start(&format!("nats://127.0.0.1:{}", link.port)).await;
     until_announced(&holder).await;
     let other = start(&nats.url()).await;
-    until_banner(&other, "old").await;
+    // Flipswitch's stream, because Flagsmith's repeats events by itself.
+    let mut stream = holder.stream(&format!("/api/v1/flags/events?api_key={CLIENT_KEY}")).await;
+    stream.change().await;
 
     link.swallow();
+    link.close_connections();
     until_status(&holder, |it| it["without_store"] == true).await;
     flagsmith.set_banner("new");
-    assert_eq!(banner(&holder).await, "new");
+    for _event_and_repeat in 0..2 {
+        while !matches!(stream.item().await, Item::Event(event) if event.name != "heartbeat") {}
+    }
     assert_eq!(banner(&other).await, "new");
 }

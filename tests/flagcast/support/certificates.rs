@@ -43,7 +43,7 @@ impl Certificates {
     pub fn client_config(&self, protocol: &str) -> Arc<ClientConfig> {
         let mut roots = RootCertStore::empty();
         roots.add(self.authority.der().clone()).unwrap();
-        // As browsers do. The default is P-384, which is many times slower.
+        // As browsers do, it offers X25519 first.
         let mut provider = rustls::crypto::ring::default_provider();
         provider.kx_groups.sort_by_key(|group| group.name() != NamedGroup::X25519);
         let builder = ClientConfig::builder_with_provider(provider.into());
