@@ -192,7 +192,7 @@ nats:
     size: 1Gi
     # Default: the cluster's default class.
     className: ""
-  # In per-client delivery, add about 50 KiB for each client.
+  # In per-client delivery, add about 60 KiB for each client.
   resources:
     requests:
       cpu: 100m

@@ -6,6 +6,7 @@ use crate::{
     Size,
     clients::{Clients, Protocol},
     figures::{Figures, median, millis},
+    publisher::Publisher,
     server::{Kind, Options, ServerUnderTest},
     usage,
 };
@@ -75,6 +76,8 @@ pub async fn round(
     server.until_consumers(client_set.streams()).await;
     let last_consumer = started.elapsed();
 
+    // Connecting millions takes so long that the node closes an idle connection.
+    server.publisher = Publisher::connect(&server.client).await;
     server.fan_out("prod", &mut client_set).await;
     let (cpu_before, mut times) = (cpu(), Vec::new());
     for _ in 0..CHANGES_PER_ROUND {
