@@ -129,14 +129,15 @@ impl History {
     /// An error is the first breach.
     pub fn check(&self) -> Result<Waits, String> {
         self.check_ids()?;
-        let mut waits = Waits::default();
+        // The store can stay away for seconds after a fault has ended.
+        let (mut waits, outages) = (Waits::default(), self.outages().collect::<Vec<_>>());
         let (for_changes, for_edits) = (self.excuses(&[]), self.excuses(&self.api_faults));
         let is_undone = |at| self.undone.iter().any(|(from, until)| (from..until).contains(&at));
         for (index, client) in self.clients.iter().enumerate() {
             let is_mirrored = self.edits.iter().any(|edit| edit.environment == client.environment);
             let may_differ = |at| {
                 let is_during = |(from, until): &Span| (*from..*until + RECOVERY).contains(&at);
-                is_mirrored && self.store_faults.iter().any(is_during)
+                is_mirrored && self.store_faults.iter().chain(&outages).any(is_during)
             };
             let goes_back =
                 |pair: &&[Heard]| pair[1].goes_back_from(&pair[0], may_differ(pair[1].at));
@@ -191,12 +192,15 @@ impl History {
         }
     }
 
+    fn outages(&self) -> impl Iterator<Item = Span> {
+        let gaps = self.accepted.windows(2).map(|pair| (pair[0].at, pair[1].at));
+        gaps.filter(|(from, until)| *until > *from + OUTAGE)
+    }
+
     /// In the order of their starts.
     fn excuses(&self, more: &[Span]) -> Vec<Span> {
-        let gaps = self.accepted.windows(2).map(|pair| (pair[0].at, pair[1].at));
-        let outages = gaps.filter(|(from, until)| *until > *from + OUTAGE);
-        let mut excuses: Vec<_> =
-            outages.chain(self.node_faults.iter().chain(more).copied()).collect();
+        let faults = self.node_faults.iter().chain(more).copied();
+        let mut excuses: Vec<_> = self.outages().chain(faults).collect();
         excuses.sort_unstable();
         excuses
     }
