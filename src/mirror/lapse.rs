@@ -15,23 +15,29 @@ pub const SILENT_FOR: Duration = Duration::from_secs(2);
 /// A holder that only paused may have nothing to check until its next poll.
 const CHECK_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// The last check before the silence, and since when the record is renewed again.
 #[derive(Default)]
-pub struct Lapse(Option<(Option<Time>, Option<Instant>)>);
+pub struct Lapse(Option<Open>);
+
+struct Open {
+    /// The last check before the silence.
+    checked_at: Option<Time>,
+    /// Since when the record is renewed again.
+    renewed_at: Option<Instant>,
+}
 
 impl Lapse {
-    /// `silence` is how long another node's record has not been renewed.
+    /// `silence` is how long another node has owed a renewal of the record, or an announcement.
     pub fn observe(&mut self, silence: Duration, checks: &Checks) {
         if silence >= SILENT_FOR {
-            self.0 = Some((checks.checked_at, None));
+            self.0 = Some(Open { checked_at: checks.checked_at, renewed_at: None });
         }
     }
 
     pub fn is_open(&mut self, checks: &Checks) -> bool {
-        self.0.take_if(|(checked_at, renewed_at)| {
-            *checked_at != checks.checked_at
+        self.0.take_if(|open| {
+            open.checked_at != checks.checked_at
                 || checks.fault.is_some()
-                || renewed_at.get_or_insert_with(Instant::now).elapsed() >= CHECK_TIMEOUT
+                || open.renewed_at.get_or_insert_with(Instant::now).elapsed() >= CHECK_TIMEOUT
         });
         self.0.is_some()
     }

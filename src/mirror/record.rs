@@ -38,6 +38,9 @@ pub struct StoredCopy {
     pub written_at: Time,
     pub details: Details,
     pub is_announced: bool,
+    /// It was fetched some time before it was stored, so its `time` does not show that it is the newest.
+    #[serde(default)]
+    pub is_late: bool,
 }
 
 /// One mirror's keys in the store.

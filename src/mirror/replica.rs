@@ -52,6 +52,9 @@ pub struct Replica {
     record: Record,
     /// When this node first saw the record's copy.
     copy_seen_at: Instant,
+    /// While this node's copy is newer than the stored one: when that was last checked, and since
+    /// when this node has known so.
+    ahead_since: Option<(Option<Time>, Instant)>,
     poller: Option<Poller>,
     /// The poller's last result, until it has been taken in.
     fetched: Option<Fetched>,
@@ -97,6 +100,7 @@ impl Replica {
             state,
             record: Record::default(),
             copy_seen_at: Instant::now(),
+            ahead_since: None,
             poller: None,
             fetched: None,
             outage: None,
@@ -167,9 +171,12 @@ impl Replica {
         let (revision, record) = self.records.read().await?;
         self.lease.observe(revision);
         self.set_record(record);
-        self.lapse.observe(self.lease.silence(&self.record), &self.record.checks);
+        let silence = self.lease.silence(&self.record).max(self.unannounced_for());
+        self.lapse.observe(silence, &self.record.checks);
         let may_lead = self.lease.is_ours(&self.record) || self.lease.is_free(&self.record);
-        if !self.follow(may_lead).await? || (may_lead && !self.lead().await?) {
+        if !self.follow(may_lead).await?
+            || ((self.must_store_own_copy() || may_lead) && !self.lead().await?)
+        {
             // The record has moved on.
             self.mirror.wake.notify_one();
             return Ok(());

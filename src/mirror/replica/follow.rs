@@ -2,6 +2,8 @@
 
 use std::{sync::Arc, time::Duration};
 
+use tokio::time::Instant;
+
 use super::Replica;
 use crate::{
     mirror::{
@@ -13,6 +15,8 @@ use crate::{
 
 /// Longer than a takeover.
 const ANNOUNCEMENT_TIMEOUT: Duration = Duration::from_secs(6);
+/// Longer than a poll.
+const CATCH_UP_TIMEOUT: Duration = Duration::from_millis(1500);
 
 impl Replica {
     /// Returns false if the record must be read again.
@@ -41,22 +45,37 @@ impl Replica {
     /// A holder that can store copies but not changes stores no further copy. The other nodes must not
     /// go on following it.
     pub(super) fn check_copy_gets_announced(&self) -> Result<(), StoreError> {
-        let is_waiting = self.record.copy.as_ref().is_some_and(|copy| !copy.is_announced);
-        match is_waiting
-            && !self.lease.is_ours(&self.record)
-            && self.copy_seen_at.elapsed() > ANNOUNCEMENT_TIMEOUT
-        {
+        match self.unannounced_for() > ANNOUNCEMENT_TIMEOUT {
             true => Err(StoreError::new("the polling node does not announce its copy")),
             false => Ok(()),
         }
+    }
+
+    /// How long this node has waited for another to announce the stored copy.
+    pub(super) fn unannounced_for(&self) -> Duration {
+        let is_waiting = self.record.copy.as_ref().is_some_and(|copy| !copy.is_announced)
+            && !self.lease.is_ours(&self.record);
+        if is_waiting { self.copy_seen_at.elapsed() } else { Duration::ZERO }
+    }
+
+    /// Whether to take the lease from a holder that does not catch up with this node's copy. Its
+    /// fetches may hang, and meanwhile a node that starts would serve the older copy.
+    pub(super) fn must_store_own_copy(&mut self) -> bool {
+        let checked_at = self.record.checks.checked_at;
+        self.ahead_since.take_if(|(of, _)| *of != checked_at || !self.state.has_unstored_copy());
+        if self.state.has_unstored_copy() {
+            self.ahead_since.get_or_insert((checked_at, Instant::now()));
+        }
+        self.ahead_since.take_if(|(_, since)| since.elapsed() >= CATCH_UP_TIMEOUT).is_some()
     }
 
     /// False if the store was restored, or this node found a change while it was alone.
     fn is_up_to_date(&self, stored: &StoredCopy) -> bool {
         self.state.copy.as_ref().is_none_or(|own| match own.stamp {
             _ if own.snapshot.fingerprint == stored.fingerprint => true,
-            Some(stamp) => stamp == stored.stamp || stored.time > own.time,
-            None => self.record.checks.checked_at > self.state.checks.checked_at,
+            Some(stamp) if stamp == stored.stamp => true,
+            Some(_) if !stored.is_late => stored.time > own.time,
+            _ => self.record.checks.checked_at > self.state.checks.checked_at,
         })
     }
 

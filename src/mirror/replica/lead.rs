@@ -35,15 +35,20 @@ impl Replica {
         }
         // One copy at a time, or a run of them could put the announcement off for ever.
         let is_announced = record.copy.as_ref().is_none_or(|copy| copy.is_announced);
-        if let Some(fetched) = self.fetched.take_if(|_| had_lease && is_announced) {
+        let fetched = self.fetched.take_if(|_| had_lease && is_announced);
+        let is_late = fetched.as_ref().is_none_or(|fetched| fetched.outcome.is_err());
+        if let Some(fetched) = fetched {
             record.holder.take_if(|_| !self.lease.count_fetch(fetched.outcome.is_err()));
             let announced = self.mirror.view.borrow().greatest_time();
             state.take_in(fetched, announced, self.mirror.short_id());
             record.checks = state.checks.clone();
-            if state.has_unstored_copy() && !self.store_copy(&mut state, &mut record).await? {
-                return Ok(false);
-            }
-        } else if had_lease && !self.rewrite_if_due(&mut record).await? {
+        }
+        let still_leads = if is_announced && state.has_unstored_copy() {
+            self.store_copy(&mut state, &mut record, is_late).await?
+        } else {
+            !had_lease || self.rewrite_if_due(&mut record).await?
+        };
+        if !still_leads {
             return Ok(false);
         }
         if record == self.record && !self.lease.needs_renewal() {
@@ -115,6 +120,7 @@ impl Replica {
         &mut self,
         state: &mut State,
         record: &mut Record,
+        is_late: bool,
     ) -> Result<bool, StoreError> {
         let replaced = record.copy.as_ref().map(|copy| copy.time).unwrap_or_default();
         let time = state.next_time(self.mirror.view.borrow().greatest_time().max(replaced));
@@ -136,8 +142,10 @@ impl Replica {
             written_at: Time::now(),
             details: details.unwrap_or_default(),
             is_announced: false,
+            is_late,
         });
         (copy.stamp, copy.time) = (Some(stamp), time);
+        record.checks = state.checks.clone();
         // Whoever stores a copy should announce it.
         record.holder = Some(self.lease.node.clone());
         Ok(true)

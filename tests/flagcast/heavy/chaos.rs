@@ -1,6 +1,8 @@
 //! Three nodes and three NATS servers are killed, frozen, cut off and restored at random, under
-//! publishers, mirrored flag APIs that fail too, and reconnecting clients. `CHAOS_SEED` picks the faults; `CHAOS_SECONDS` and
-//! `CHAOS_CLIENTS` size the run.
+//! publishers, mirrored flag APIs that fail too, and reconnecting clients.
+//!
+//! `CHAOS_SEED` picks the faults, from those that `CHAOS_FAULTS` lists if it is set. `CHAOS_SECONDS`
+//! and `CHAOS_CLIENTS` size the run.
 
 mod clients;
 mod faults;
@@ -113,7 +115,7 @@ async fn every_accepted_change_is_covered_at_every_client() {
     let (mut cluster, mut faults) = (Cluster { nats, nodes }, 0);
     while run.started.elapsed() < seconds(setting("CHAOS_SECONDS", 60)) {
         // Each kind once in a round, so that a short run has them all.
-        let mut round = Fault::ALL;
+        let mut round = Fault::chosen();
         rng.shuffle(&mut round);
         for fault in round {
             // Now and then the calm outlasts the promised recovery, so that the checker can bite.

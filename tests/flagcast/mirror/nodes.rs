@@ -230,3 +230,25 @@ async fn while_the_holder_polls_without_the_store_the_others_give_no_old_value()
     }
     assert_eq!(banner(&other).await, "new");
 }
+
+#[tokio::test]
+async fn a_copy_found_without_nats_is_stored_without_another_fetch() {
+    let (nats, flagsmith) = tokio::join!(Nats::start(), Flagsmith::start());
+    let (to_nats, setup) =
+        (Link::to(nats.servers[0].port).await, Node::on(&nats.url(), Backend::Shared));
+    // It keeps the lease, and does not find the change.
+    let holder = flagsmith.mirrored_by(setup).set("FLAGCAST_POLL", "1h").start().await;
+    until_announced(&holder).await;
+    let setup = Node::on(&format!("nats://127.0.0.1:{}", to_nats.port), Backend::Shared);
+    let finder = flagsmith.mirrored_by(setup).set("FLAGCAST_POLL", "200ms").start().await;
+    to_nats.swallow();
+    to_nats.close_connections();
+    until_status(&finder, |it| it["without_store"] == true).await;
+    flagsmith.set_banner("new");
+    until_banner(&finder, "new").await;
+
+    flagsmith.fail(Outage::Hangs);
+    to_nats.heal();
+    to_nats.close_connections();
+    until_banner(&holder, "new").await;
+}

@@ -25,7 +25,7 @@ pub enum Fault {
 }
 
 impl Fault {
-    pub const ALL: [Self; 10] = [
+    const ALL: [Self; 10] = [
         Self::KillServer,
         Self::KillTwoServers,
         Self::FreezeServer,
@@ -37,6 +37,15 @@ impl Fault {
         Self::FailFlagApi,
         Self::LagFlagApi,
     ];
+
+    pub fn chosen() -> Vec<Self> {
+        let Ok(names) = std::env::var("CHAOS_FAULTS") else { return Self::ALL.into() };
+        let named = |name| Self::ALL.into_iter().find(|fault| format!("{fault:?}") == name);
+        names
+            .split(',')
+            .map(|name| named(name).expect("CHAOS_FAULTS names no such fault"))
+            .collect()
+    }
 }
 
 pub struct Cluster {
