@@ -71,6 +71,7 @@ pub async fn run(source: &RuleSource, evaluator: &Evaluator, store: &Store) {
         waiting: None,
     };
     let (mut demand, mut checked_joins) = (source.demand.subscribe(), 0);
+    let mut health = store.health().clone();
     loop {
         let wanted = fetching.wait_for_clients(&mut demand).await;
         fetching.hear(FROM_HUB, wanted.latest.as_ref());
@@ -78,10 +79,14 @@ pub async fn run(source: &RuleSource, evaluator: &Evaluator, store: &Store) {
             let lookup = timeout(LOOKUP_TIMEOUT, store.latest(&source.key));
             match tokio::join!(lookup, source.known_keys.loaded()).0 {
                 Ok(Ok(latest)) => fetching.hear(FROM_STORE, latest.as_ref()),
-                _ => fetching.on_lookup_failed(),
+                _ => fetching.doubt_rules(),
+            }
+            if health.has_changed().unwrap_or(false) || health.borrow().fault().is_some() {
+                fetching.doubt_rules();
             }
         }
         if Instant::now() >= fetching.due {
+            health.mark_unchanged();
             fetching.fetch(wanted.version).await;
         }
         fetching.publish(&wanted);
@@ -115,9 +120,9 @@ impl Fetching<'_> {
         self.known_changes[from] = Some(latest.id());
     }
 
-    /// The store can't say whether there was a change. An OFREP server is asked for each new context
-    /// anyway.
-    fn on_lookup_failed(&mut self) {
+    /// The store can't say whether there was a change, or may have refused its announcement. An OFREP
+    /// server is asked for each new context anyway.
+    fn doubt_rules(&mut self) {
         if self.evaluator.kind == EvaluatorKind::Flagsmith && std::mem::take(&mut self.is_current) {
             self.due = self.due.min(Instant::now() + LEAST_PAUSE);
         }

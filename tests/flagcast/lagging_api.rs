@@ -155,3 +155,16 @@ async fn a_node_whose_refresh_failed_gives_a_new_client_no_values() {
     moved.send(json!({ "type": "subscribe" })).await;
     assert_eq!(moved.expect("error").await["code"], "flag_api_unavailable");
 }
+
+#[tokio::test]
+async fn after_an_outage_of_the_store_a_new_client_gets_a_change_whose_announcement_was_refused() {
+    let (mut nats, api, nodes) = two_nodes().await;
+    let _stays = Socket::subscribed(&nodes[0], "key", json!({})).await;
+    nats.servers[0].kill();
+    nodes[0].until_status("/readyz", 503).await;
+    set_banner(&api, 2, "new");
+    nats.servers[0].start().await;
+    nodes[0].until_healthy().await;
+    let moved = Socket::subscribed(&nodes[0], "key", json!({})).await;
+    assert_eq!(moved.held["configs"]["banner"], "new");
+}
