@@ -91,7 +91,7 @@ async fn with_a_full_disk_a_node_that_nobody_publishes_to_is_not_ready() {
     })
     .await;
     for node in [&idle, &publisher] {
-        until_not_ready(node, "its disk is full").await;
+        until_not_ready(node, "its disk may be full").await;
     }
 
     // NATS takes no more writes until it is restarted.

@@ -5,6 +5,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use serde_json::json;
 use tokio::{
     sync::watch,
     time::{Instant, sleep, sleep_until},
@@ -12,7 +13,7 @@ use tokio::{
 use tracing::{info, warn};
 
 use super::{
-    api::Api,
+    api::{Api, ApiError},
     change_stream::{LastMessage, StreamInfo},
     failover::Failover,
     node_consumer::{NodeConsumer, Progress},
@@ -72,15 +73,12 @@ impl Supervisor {
                 Ok((api, info)) => match info.fatal_problems(&self.node) {
                     Some(cause) if self.node.session().is_err() => return cause,
                     Some(cause) => Err(StoreError::new(cause)),
-                    None => Ok((api, info)),
+                    None => self.follow(api, &info).await,
                 },
                 Err(cause) => Err(cause),
             };
             match outcome {
-                Ok((api, info)) => {
-                    self.follow(api, &info).await;
-                    self.wait_for_next_check(began).await;
-                }
+                Ok(()) => self.wait_for_next_check(began).await,
                 Err(cause) => {
                     self.write_check.cancel();
                     self.node.health.report(Condition::Down(cause));
@@ -91,7 +89,7 @@ impl Supervisor {
     }
 
     /// A resync covers everything up to the last message, and a new consumer everything after it.
-    async fn follow(&mut self, api: Arc<Api>, info: &StreamInfo) {
+    async fn follow(&mut self, api: Arc<Api>, info: &StreamInfo) -> Result<(), StoreError> {
         let (session, last) = (self.renew_session(api, info).await, info.last_message());
         let progress = self.consumer.as_mut().map(|consumer| consumer.progress(last.sequence));
         if progress == Some(Progress::Lost) {
@@ -105,7 +103,11 @@ impl Supervisor {
         if self.consumer.is_none() {
             self.open_consumer(&session, last.sequence).await;
         }
+        if self.is_polling {
+            check_reading(&session.api, last.sequence).await?;
+        }
         self.write_check.start_if_due(&self.node, &session.api, info);
+        Ok(())
     }
 
     /// Begins a new session if the connection or the stream is new, or the stream went back.
@@ -183,5 +185,17 @@ impl Supervisor {
             info!(reason, "replacing the node's consumer");
             tokio::spawn(consumer.stop().await);
         }
+    }
+}
+
+/// A cluster without a leader of its own still shows a stream that has one, and takes its changes.
+/// But it makes no consumer and gives no message, so a node that polls hears of nothing.
+async fn check_reading(api: &Api, sequence: u64) -> Result<(), StoreError> {
+    match api.message(json!({ "seq": sequence.max(1) })).await {
+        Err(cause @ ApiError::Refused(_)) => Err(StoreError::new(format!(
+            "the node has no consumer, and cannot read the stream either: {cause}"
+        ))),
+        // The next check shows whether the server is gone.
+        _ => Ok(()),
     }
 }

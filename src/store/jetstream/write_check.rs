@@ -81,7 +81,7 @@ fn explain(error: ApiError) -> StoreError {
     match error {
         ApiError::Request(RequestError::TimedOut(last_error)) if last_error.is_empty() => {
             StoreError::new(
-                "JetStream answers reads but confirms no write, as it does when its disk is full; \
+                "JetStream answers reads but confirms no write. If that lasts, its disk may be full: \
                  read the NATS server's log, make room, and restart that server",
             )
         }
