@@ -42,30 +42,18 @@ pub fn snapshot<'a>(entries: impl Iterator<Item = Entry<'a>>) -> String {
 
 /// `None` if nothing changed. The documentation says `kind`, and the SDK reads `type`.
 pub fn diff<'a>(entries: impl IntoIterator<Item = Entry<'a>>) -> Option<String> {
-    let mut entries = entries.into_iter().peekable();
-    entries.peek()?;
-    let mut diff = String::with_capacity(128);
-    diff.push_str(r#"{"type":"diff","changes":["#);
+    let mut changes = String::new();
     for Entry { kind, key, value } in entries {
-        let kind = if kind == Kind::Flag { "flag" } else { "config" };
+        let comma = if changes.is_empty() { "" } else { "," };
+        let (kind, key) = (if kind == Kind::Flag { "flag" } else { "config" }, Value::from(key));
         let (field, value) = value.map_or(("deleted", "true"), |value| ("value", value));
-        let key = serde_json::to_string(key).ok()?;
-        diff.extend([
-            r#"{"type":""#,
-            kind,
-            r#"","kind":""#,
-            kind,
-            r#"","key":"#,
-            &key,
-            r#",""#,
-            field,
-            r#"":"#,
-            value,
-            "},",
-        ]);
+        write!(
+            changes,
+            r#"{comma}{{"type":"{kind}","kind":"{kind}","key":{key},"{field}":{value}}}"#
+        )
+        .ok();
     }
-    diff.pop();
-    Some(diff + "]}")
+    (!changes.is_empty()).then(|| [r#"{"type":"diff","changes":["#, &changes, "]}"].concat())
 }
 
 /// The documentation says `message`, and the SDK reads `error`.

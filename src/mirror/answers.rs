@@ -4,13 +4,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use http::HeaderValue;
-use ring::digest::{SHA256, digest};
 use tokio::sync::OnceCell;
 
 use crate::{
     change::Time,
     flag_system::flagsmith::{KeyKind, Snapshot},
-    support::{blocking, gzip, text},
+    support::{blocking, crypto, gzip},
 };
 
 pub struct Answers {
@@ -40,7 +39,7 @@ pub struct Encoded {
 impl Encoded {
     pub fn new(plain: impl Into<Bytes>, with_gzip: bool) -> Self {
         let plain = plain.into();
-        let etag = format!("W/\"{}\"", text::hex(&digest(&SHA256, &plain).as_ref()[..12]));
+        let etag = format!("W/\"{}\"", crypto::short_digest(&plain));
         let etag = HeaderValue::from_maybe_shared(Bytes::from(etag)).expect("a tag is ASCII");
         Self { gzip: with_gzip.then(|| gzip::compress(&plain)), etag, plain }
     }

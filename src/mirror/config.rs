@@ -3,13 +3,12 @@
 use std::{str::FromStr, time::Duration};
 
 use http::{HeaderMap, HeaderName, HeaderValue};
-use ring::digest::{SHA256, digest};
 
 use crate::{
     change::EnvironmentKey,
     client::{Trust, Url},
     flag_system::flagsmith,
-    support::{placeholder, text},
+    support::{crypto, placeholder},
 };
 
 #[derive(Clone, PartialEq)]
@@ -72,6 +71,6 @@ impl ServerKey {
 
     /// Names the mirror in the store. It is the same on every node, and tells nothing of the key.
     pub(super) fn mirror_id(&self) -> String {
-        text::hex(&digest(&SHA256, &[b"mirror ", self.as_bytes()].concat()).as_ref()[..12])
+        crypto::short_digest(&[b"mirror ", self.as_bytes()].concat())
     }
 }

@@ -115,8 +115,7 @@ impl Mirror {
     /// What the flag API should come to show. The mirror's own events ask for nothing.
     pub fn announcement_in(&self, stored: &Stored) -> Announcement {
         let view = self.view.borrow();
-        let own_stamp = view.state.copy.as_ref().and_then(|copy| copy.stamp);
-        match view.is_alone() || own_stamp == Some(stored.stamp) {
+        match view.is_alone() || view.state.is_announced_by(stored) {
             true => Announcement::default(),
             false => (&stored.change).into(),
         }
@@ -159,8 +158,7 @@ impl Mirror {
     pub(super) fn hear(&self, stored: &Stored) {
         let mut is_hint = false;
         let is_new = self.view.send_if_modified(|view| {
-            let own_stamp = view.state.copy.as_ref().and_then(|copy| copy.stamp);
-            is_hint = own_stamp != Some(stored.stamp);
+            is_hint = !view.state.is_announced_by(stored);
             let is_new = stored.greatest > view.announced;
             view.announced = view.announced.max(stored.greatest);
             is_new

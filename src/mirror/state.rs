@@ -9,7 +9,10 @@ use super::{
     fetcher::{Cause, Fault},
     history::{History, Verdict},
 };
-use crate::{change::Time, flag_system::flagsmith::Snapshot};
+use crate::{
+    change::{Stored, Time},
+    flag_system::flagsmith::Snapshot,
+};
 
 /// One lagging replica among several is no fault.
 const STALE_IS_FAULT_AFTER: Duration = Duration::from_secs(5);
@@ -55,6 +58,10 @@ pub struct Fetched {
 impl State {
     pub fn has_unstored_copy(&self) -> bool {
         self.copy.as_ref().is_some_and(|copy| copy.stamp.is_none())
+    }
+
+    pub fn is_announced_by(&self, stored: &Stored) -> bool {
+        self.copy.as_ref().is_some_and(|copy| copy.stamp == Some(stored.stamp))
     }
 
     /// A new copy gets a time after `announced`.

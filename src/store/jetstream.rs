@@ -37,8 +37,10 @@ use heads::Heads;
 use parking_lot::Mutex;
 use shared::Shared;
 use subjects::Subjects;
-use tokio::sync::{Notify, mpsc, watch};
-use tokio::time::Instant;
+use tokio::{
+    sync::{Notify, mpsc, watch},
+    time::Instant,
+};
 
 use super::{
     error::StoreError,

@@ -1,8 +1,11 @@
-//! The cryptography behind every TLS connection.
+//! The cryptography behind every TLS connection, and digests for names.
 
 use std::sync::Arc;
 
+use ring::digest::{SHA256, digest};
 use rustls::crypto::CryptoProvider;
+
+use super::text;
 
 #[expect(
     deprecated,
@@ -10,4 +13,9 @@ use rustls::crypto::CryptoProvider;
 )]
 pub fn provider() -> Arc<CryptoProvider> {
     rustls::crypto::ring::default_provider().into()
+}
+
+/// 24 hex digits that name `bytes` and tell nothing of them.
+pub fn short_digest(bytes: &[u8]) -> String {
+    text::hex(&digest(&SHA256, bytes).as_ref()[..12])
 }

@@ -16,7 +16,8 @@ pub const STREAM_HEADERS: [(&str, &str); 4] = [
 ];
 
 pub trait Handler: Send + Sync {
-    /// `pins_connection`: a stream would be what keeps this request's connection open.
+    /// `pins_connection` is false if the connection already carries a stream, so that one more needs
+    /// no further socket.
     fn handle(&self, request: &Parts, pins_connection: bool) -> Response;
 }
 

@@ -1,4 +1,4 @@
-//! TLS handshakes, a few in each of the runtime's rounds, so that a storm of them delays no fan-out.
+//! TLS handshakes, a few in each of the runtime's rounds, so that a fan-out goes on during a storm.
 
 use std::{
     future::poll_fn,

@@ -6,7 +6,6 @@ use std::{
     time::Duration,
 };
 
-use ring::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -15,7 +14,7 @@ use crate::{
     change::EnvironmentKey,
     flag_system::edgeflags::Kind,
     store::{BucketWrite, REWRITE_EVERY, Store, StoreError},
-    support::{gzip, text},
+    support::{crypto, gzip},
 };
 
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
@@ -31,7 +30,7 @@ struct Names {
 
 pub async fn run(known: &KnownKeys, environment: &EnvironmentKey, store: &Store) {
     static WARNING: Once = Once::new();
-    let id = text::hex(&digest(&SHA256, environment.as_str().as_bytes()).as_ref()[..12]);
+    let id = crypto::short_digest(environment.as_str().as_bytes());
     let (key, mut wanted) = (format!("{id}.names"), known.merges_wanted.subscribe());
     // An environment without rules asks for no merge, and leaves nothing in the store.
     wanted.wait_for(|count| *count > 0).await.ok();
