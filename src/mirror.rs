@@ -15,6 +15,7 @@ mod config;
 mod fetcher;
 mod forward;
 mod handle;
+mod head_start;
 mod history;
 mod lapse;
 mod lease;

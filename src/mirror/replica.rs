@@ -15,6 +15,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::{
     handle::Mirror,
+    head_start::HeadStart,
     lapse::Lapse,
     lease::Lease,
     peers::{PeerMessage, REPORT_EVERY},
@@ -52,9 +53,8 @@ pub struct Replica {
     record: Record,
     /// When this node first saw the record's copy.
     copy_seen_at: Instant,
-    /// While this node's copy is newer than the stored one: when that was last checked, and since
-    /// when this node has known so.
-    ahead_since: Option<(Option<Time>, Instant)>,
+    /// Set while this node's copy is newer than the stored one.
+    head_start: Option<HeadStart>,
     poller: Option<Poller>,
     /// The poller's last result, until it has been taken in.
     fetched: Option<Fetched>,
@@ -100,7 +100,7 @@ impl Replica {
             state,
             record: Record::default(),
             copy_seen_at: Instant::now(),
-            ahead_since: None,
+            head_start: None,
             poller: None,
             fetched: None,
             outage: None,
@@ -121,7 +121,7 @@ impl Replica {
                 if may_use_store {
                     self.use_store().await;
                 }
-                if self.is_alone() && !self.is_holder() {
+                if self.outage.is_some() {
                     self.work_alone();
                 }
                 self.start_or_stop_polling();
@@ -137,16 +137,13 @@ impl Replica {
         self.outage.is_none() && self.lease.is_ours(&self.record)
     }
 
-    fn is_alone(&self) -> bool {
-        self.outage.is_some() || self.state.has_unstored_copy()
-    }
-
     async fn use_store(&mut self) {
         let Err(error) = self.sync().await else { return };
         if self.outage.is_none() {
             // The node may have been frozen, so a fetch from before could be very old.
             self.stop_polling();
         }
+        self.head_start = None;
         self.mirror.view.send_modify(|view| {
             if view.store_fault.replace(error).is_none() {
                 view.lost_store_at = Some(Instant::now());
@@ -173,6 +170,9 @@ impl Replica {
         self.set_record(record);
         let silence = self.lease.silence(&self.record).max(self.unannounced_for());
         self.lapse.observe(silence, &self.record.checks);
+        if let Some(head_start) = &mut self.head_start {
+            head_start.observe(self.record.checks.checked_at);
+        }
         let may_lead = self.lease.is_ours(&self.record) || self.lease.is_free(&self.record);
         if !self.follow(may_lead).await?
             || ((self.must_store_own_copy() || may_lead) && !self.lead().await?)
@@ -251,7 +251,7 @@ impl Replica {
     }
 
     fn start_or_stop_polling(&mut self) {
-        let must_poll = self.is_holder() || self.is_alone();
+        let must_poll = self.is_holder() || self.outage.is_some();
         if !must_poll {
             self.stop_polling();
         } else if self.poller.is_none() {

@@ -42,7 +42,7 @@ pub struct View {
 impl View {
     /// Such a node has nobody to agree with.
     pub fn is_alone(&self) -> bool {
-        self.store_fault.is_some() || self.state.has_unstored_copy()
+        self.store_fault.is_some()
     }
 
     /// Whether a request that came at `asked_at` may be answered from this.

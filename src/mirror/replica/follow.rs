@@ -2,11 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tokio::time::Instant;
-
 use super::Replica;
 use crate::{
     mirror::{
+        head_start::HeadStart,
         record::StoredCopy,
         state::{LocalCopy, State},
     },
@@ -15,8 +14,6 @@ use crate::{
 
 /// Longer than a takeover.
 const ANNOUNCEMENT_TIMEOUT: Duration = Duration::from_secs(6);
-/// Longer than a poll.
-const CATCH_UP_TIMEOUT: Duration = Duration::from_millis(1500);
 
 impl Replica {
     /// Returns false if the record must be read again.
@@ -58,15 +55,15 @@ impl Replica {
         if is_waiting { self.copy_seen_at.elapsed() } else { Duration::ZERO }
     }
 
-    /// Whether to take the lease from a holder that does not catch up with this node's copy. Its
-    /// fetches may hang, and meanwhile a node that starts would serve the older copy.
+    /// Whether to take the lease from a holder that does not catch up with this node's copy.
     pub(super) fn must_store_own_copy(&mut self) -> bool {
-        let checked_at = self.record.checks.checked_at;
-        self.ahead_since.take_if(|(of, _)| *of != checked_at || !self.state.has_unstored_copy());
-        if self.state.has_unstored_copy() {
-            self.ahead_since.get_or_insert((checked_at, Instant::now()));
+        if !self.state.has_unstored_copy() {
+            self.head_start = None;
+        } else if self.head_start.is_none() {
+            self.head_start = Some(HeadStart::new(self.record.checks.checked_at));
+            self.mirror.hint();
         }
-        self.ahead_since.take_if(|(_, since)| since.elapsed() >= CATCH_UP_TIMEOUT).is_some()
+        self.head_start.as_mut().is_some_and(HeadStart::take_overdue)
     }
 
     /// False if the store was restored, or this node found a change while it was alone.
@@ -75,6 +72,7 @@ impl Replica {
             _ if own.snapshot.fingerprint == stored.fingerprint => true,
             Some(stamp) if stamp == stored.stamp => true,
             Some(_) if !stored.is_late => stored.time > own.time,
+            None if self.head_start.as_ref().is_some_and(HeadStart::is_over) => true,
             _ => self.record.checks.checked_at > self.state.checks.checked_at,
         })
     }
