@@ -4,6 +4,7 @@
 mod body;
 mod call;
 mod console;
+mod cors;
 mod credentials;
 mod etag;
 mod flagsmith;

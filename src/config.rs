@@ -5,6 +5,7 @@ mod file;
 mod flags;
 mod nats_url;
 mod problems;
+mod store;
 mod tls;
 mod upstreams;
 mod values;
@@ -22,12 +23,7 @@ use crate::{
     api,
     hub::HubConfig,
     mirror::Upstream,
-    store::{self, Delivery},
-    support::{
-        files::{Files, read_text},
-        reloading::Reloading,
-        token::Token,
-    },
+    support::{files::Files, reloading::Reloading, token::Token},
     telemetry::{LogFilter, LogFormat},
     transport,
 };
@@ -35,7 +31,7 @@ use crate::{
 pub struct Settings {
     pub api: api::Config,
     pub transport: transport::Config,
-    pub store: store::Config,
+    pub store: crate::store::Config,
     pub timing: HubConfig,
     pub file: Reloading<ConfigFile>,
     flagsmith: Option<FlagsmithVariables>,
@@ -54,6 +50,8 @@ impl Settings {
         let previous_token =
             problems.read("SSE_AUTHENTICATION_TOKEN_PREVIOUS", &flags.token_previous, Token::new);
         let admin_token = problems.read("FLAGCAST_ADMIN_TOKEN", &flags.admin_token, Token::new);
+        let cors_origins =
+            problems.read("FLAGCAST_CORS_ORIGINS", &flags.cors_origins, values::origins);
         let problems_before = problems.0.len();
         let file = config_file(flags, &mut problems);
         let is_file_broken = problems.0.len() > problems_before;
@@ -70,7 +68,7 @@ impl Settings {
         }
         let tls = server_tls(flags, &mut problems);
         let timing = timing(flags, &mut problems);
-        let store = store(flags, &timing, &mut problems);
+        let store = store::read(flags, &timing, &mut problems);
         let max_streams = problems.read("FLAGCAST_MAX_STREAMS", &flags.max_streams, |text| {
             values::count(text, 1..=1_000_000_000)
         });
@@ -82,8 +80,16 @@ impl Settings {
         if !problems.0.is_empty() {
             return Err(problems.0);
         }
+        let mut warnings = variables::warnings(flags, &file.current().variables);
+        warnings.extend(file.current().warnings());
+        warnings.extend(flagsmith.as_ref().and_then(|it| it.warning.clone()));
         Ok(Self {
-            api: api::Config { token, previous_token, admin_token },
+            api: api::Config {
+                token,
+                previous_token,
+                admin_token,
+                cors_origins: cors_origins.unwrap_or_default(),
+            },
             transport: transport::Config {
                 listen: listen.unwrap_or_else(|| vec![values::every_interface(8088)]),
                 tls,
@@ -93,7 +99,7 @@ impl Settings {
             },
             store,
             timing,
-            warnings: variables::warnings(flags, &file.current().variables),
+            warnings,
             file,
             flagsmith,
             log_format: log_format.unwrap_or_default(),
@@ -103,7 +109,7 @@ impl Settings {
 
     /// Those of the config file and of the variables, together. Call it once.
     pub fn take_upstreams(&mut self) -> Reloading<Vec<Upstream>> {
-        let Some(FlagsmithVariables { keys, upstream_for }) = self.flagsmith.take() else {
+        let Some(FlagsmithVariables { keys, upstream_for, .. }) = self.flagsmith.take() else {
             return self.file.part(|file| file.upstreams.clone());
         };
         self.file.combine(keys, move |file, keys| {
@@ -171,50 +177,4 @@ fn timing(flags: &ServeFlags, problems: &mut Problems) -> HubConfig {
             .read("MAX_STREAM_AGE", &flags.max_stream_age, values::duration_or_never)
             .unwrap_or(Some(Duration::from_hours(1))),
     }
-}
-
-fn store(flags: &ServeFlags, timing: &HubConfig, problems: &mut Problems) -> store::Config {
-    let delivery = problems.read("FLAGCAST_DELIVERY", &flags.delivery, |text| {
-        values::choice(text, &[("per-client", Delivery::PerClient), ("shared", Delivery::Shared)])
-    });
-    let namespace = problems.read("FLAGCAST_NAMESPACE", &flags.namespace, values::plain_name);
-    let replicas = problems.read("FLAGCAST_STREAM_REPLICAS", &flags.stream_replicas, |text| {
-        values::count(text, 1..=5)
-    });
-    let creds = problems.read("NATS_CREDS", &flags.nats_creds, |path| {
-        let creds = store::Login::from_creds(&read_text(path.as_ref())?);
-        creds.ok_or_else(|| format!("{path} is not a NATS credentials file"))
-    });
-    let ca = problems.read("NATS_CA", &flags.nats_ca, values::file);
-    let identity = problems.pair([("NATS_CERT", &flags.nats_cert), ("NATS_KEY", &flags.nats_key)]);
-
-    let redis = std::env::var("REDIS_HOST").ok();
-    if given(&flags.nats_url).is_none() && given(&redis).is_some() {
-        problems.add(
-            "REDIS_HOST",
-            "flagcast does not use Redis, and replicas on embedded stores would each miss the \
-             others' changes. To migrate, run NATS with JetStream and set NATS_URL; for a single \
-             node, unset REDIS_HOST",
-        );
-    }
-    if given(&flags.nats_url).is_none() && given(&std::env::var("FLAGCAST_NATS_URL").ok()).is_some()
-    {
-        problems.add("FLAGCAST_NATS_URL", "is no setting; the variable is NATS_URL");
-    }
-    let Some((servers, login)) = problems.read("NATS_URL", &flags.nats_url, nats_url::parse) else {
-        return store::Config::Embedded(given(&flags.data_dir).unwrap_or("flagcast-data").into());
-    };
-    if creds.is_some() && login.is_some() {
-        problems.add("NATS_CREDS", "is set, and NATS_URL carries credentials too; keep one");
-    }
-    store::Config::JetStream(store::JetStreamConfig {
-        servers,
-        login: creds.or(login),
-        ca,
-        identity,
-        namespace: namespace.unwrap_or_else(|| "flagcast".into()),
-        replicas,
-        delivery: delivery.unwrap_or(Delivery::PerClient),
-        longest_write: timing.spread + timing.write_timeout,
-    })
 }

@@ -28,7 +28,7 @@ pub use events::{ClientId, DeliveryEvent, StoreEvent};
 pub use health::Condition;
 use health::Health;
 use jetstream::JetStream;
-pub use jetstream::{Delivery, JetStreamConfig, Login};
+pub use jetstream::{Delivery, JetStreamConfig, Login, UserKey};
 use tokio::sync::{mpsc, watch};
 
 use crate::{
@@ -41,7 +41,7 @@ const MAX_WAITING_EVENTS: usize = 1024;
 pub enum Config {
     /// The folder of the store's file.
     Embedded(PathBuf),
-    JetStream(JetStreamConfig),
+    JetStream(Box<JetStreamConfig>),
 }
 
 pub struct Store {
@@ -67,7 +67,7 @@ impl Store {
                 Backend::Embedded(Embedded::open(&dir, events, reporter, tasks)?)
             }
             Config::JetStream(config) => {
-                Backend::JetStream(JetStream::start(config, events, reporter, tasks))
+                Backend::JetStream(JetStream::start(*config, events, reporter, tasks))
             }
         };
         Ok((Self { backend, health }, received))

@@ -12,4 +12,5 @@ pub mod reloading;
 pub mod stop;
 pub mod tasks;
 pub mod text;
+pub mod tls;
 pub mod token;

@@ -7,20 +7,25 @@ use std::{collections::BTreeSet, time::Duration};
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use http::{HeaderValue, Method, Request, header};
-use tokio::sync::mpsc;
+use tokio::{
+    sync::mpsc,
+    time::{Instant, sleep},
+};
 use tracing::{info, warn};
 
 use crate::{
     change::{EnvironmentKey, Stored},
-    client::{self, Client, Trust, Url},
+    client::{self, Client, ClientError, Trust, Url},
     flag_system::featuresignals,
     store::{Claimed, QueuedChange},
     support::stop::StopSignal,
     telemetry::{METRICS, WebhookMetrics},
 };
 
-const TRIES: u32 = 3;
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+/// For this long, an answer with `Retry-After` costs a delivery none of its retries.
+const MAX_WAIT_AS_ASKED: Duration = Duration::from_hours(1);
 /// With the rest of a shutdown, it fits in the 10 s that the chart allows after the drain.
 const STOP_GRACE: Duration = Duration::from_secs(5);
 const MAX_IN_FLIGHT: usize = 16;
@@ -38,10 +43,23 @@ pub struct Webhook {
     pub actions: Option<BTreeSet<String>>,
     /// For each try.
     pub timeout: Duration,
+    /// After the first try.
+    pub retries: u32,
     pub trust: Trust,
 }
 
+enum Failure {
+    /// The receiver has asked for a pause, so nothing was sent.
+    Paused(Duration),
+    /// It answered with `Retry-After`.
+    Deferred(String),
+    Passing(String),
+    Final(String),
+}
+
 impl Webhook {
+    pub const DEFAULT_RETRIES: u32 = 2;
+
     /// After a stop, requests that are under way may finish. All else goes back to the store.
     pub async fn run(self, backlog: mpsc::Receiver<Claimed<QueuedChange>>, stop: StopSignal) {
         stop.with_grace(STOP_GRACE, self.deliver_all(backlog, &stop)).await;
@@ -104,30 +122,51 @@ impl Webhook {
         metrics: &WebhookMetrics,
         stop: &StopSignal,
     ) -> Option<Result<(), String>> {
-        let mut tries = 1;
+        let (began, mut retries) = (Instant::now(), 0);
         loop {
-            let (cause, is_final) = match client.open(self.request(key, stored), self.timeout).await
-            {
-                Ok(answer) => {
-                    let status = answer.status();
-                    let rest = client::read_whole(answer, MAX_ANSWER_BYTES);
-                    tokio::time::timeout(FIRST_PAUSE, rest).await.ok();
-                    if status.is_success() {
-                        return Some(Ok(()));
-                    }
-                    (
-                        format!("it answered {status}"),
-                        status.is_client_error() && client::is_final(status),
-                    )
+            let pause = match self.try_once(client, key, stored).await {
+                Ok(()) => return Some(Ok(())),
+                Err(Failure::Paused(left)) => left,
+                Err(Failure::Deferred(_)) if began.elapsed() < MAX_WAIT_AS_ASKED => {
+                    metrics.retried.inc();
+                    FIRST_PAUSE
                 }
-                Err(cause) => (cause.to_string(), false),
+                Err(Failure::Deferred(_) | Failure::Passing(_)) if retries < self.retries => {
+                    metrics.retried.inc();
+                    retries += 1;
+                    (FIRST_PAUSE * 2_u32.pow(retries.min(8) - 1)).min(LONGEST_PAUSE)
+                }
+                Err(Failure::Deferred(cause) | Failure::Passing(cause)) => {
+                    return Some(Err(format!(
+                        "{cause}; raise the webhook's retries to wait longer"
+                    )));
+                }
+                Err(Failure::Final(cause)) => return Some(Err(cause)),
             };
-            if is_final || tries == TRIES {
-                return Some(Err(cause));
-            }
-            metrics.retried.inc();
-            stop.unless_requested(tokio::time::sleep(FIRST_PAUSE * 2_u32.pow(tries - 1))).await?;
-            tries += 1;
+            stop.unless_requested(sleep(pause)).await?;
+        }
+    }
+
+    async fn try_once(
+        &self,
+        client: &Client,
+        key: &EnvironmentKey,
+        stored: &Stored,
+    ) -> Result<(), Failure> {
+        let answer = client.open(self.request(key, stored), self.timeout).await.map_err(
+            |error| match error {
+                ClientError::Paused(left) => Failure::Paused(left),
+                error => Failure::Passing(error.to_string()),
+            },
+        )?;
+        let (status, is_deferred) = (answer.status(), client::retry_after(&answer).is_some());
+        tokio::time::timeout(FIRST_PAUSE, client::read_whole(answer, MAX_ANSWER_BYTES)).await.ok();
+        let cause = format!("it answered {status}");
+        match status {
+            _ if status.is_success() => Ok(()),
+            _ if is_deferred => Err(Failure::Deferred(cause)),
+            _ if status.is_client_error() && client::is_final(status) => Err(Failure::Final(cause)),
+            _ => Err(Failure::Passing(cause)),
         }
     }
 

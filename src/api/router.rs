@@ -6,7 +6,7 @@ use http::{Method, StatusCode, header, request::Parts};
 
 use super::{
     call::{Answer, Call},
-    credentials, flagsmith, reply,
+    cors, credentials, flagsmith, reply,
     routes::{Credential, ROUTES, Route},
     services::Services,
     tail,
@@ -17,6 +17,16 @@ pub struct Router(pub Arc<Services>);
 
 impl Handler for Router {
     fn handle(&self, request: &Parts, pins_connection: bool) -> Response {
+        cors::allow_credentials(
+            &self.0.config.cors_origins,
+            request,
+            self.route(request, pins_connection),
+        )
+    }
+}
+
+impl Router {
+    fn route(&self, request: &Parts, pins_connection: bool) -> Response {
         // Slashes around a path never matter: a base URL that ends in one makes Flagsmith send two.
         let path = request.uri.path().trim_matches('/');
         let found =

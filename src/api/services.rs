@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use http::HeaderValue;
+
 use crate::{
     access::Access,
     mirror::Mirrors,
@@ -17,6 +19,8 @@ pub struct Config {
     pub token: Option<Reloading<Token>>,
     pub previous_token: Option<Token>,
     pub admin_token: Option<Token>,
+    /// Pages from these may send cookies.
+    pub cors_origins: Vec<HeaderValue>,
 }
 
 pub struct Services {

@@ -39,7 +39,7 @@ pub fn featuresignals(call: &Call, caller: Caller) -> Answer {
 fn open(call: &Call, caller: Caller, dialect: Dialect) -> Answer {
     let request = call.request;
     if request.method == Method::HEAD {
-        return Ok(Response::Reply(stream_head()));
+        return Ok(Response::Reply(stream_head(None)));
     }
     let ticket = call.stream_ticket()?;
     let mut subscription = Subscription {
@@ -63,5 +63,5 @@ fn open(call: &Call, caller: Caller, dialect: Dialect) -> Answer {
     if let Some(id) = request.headers.get("last-event-id").filter(|id| !id.is_empty()) {
         subscription.resume = id.to_str().ok().and_then(ChangeId::parse);
     }
-    Ok(Response::EventStream(Admission { subscription, ticket }))
+    Ok(Response::EventStream(Admission { subscription, ticket, headers: None }))
 }

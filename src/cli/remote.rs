@@ -103,6 +103,7 @@ impl Publisher {
         urgent: bool,
         details: &Details,
     ) -> Result<String, String> {
+        warn_of_plain_http(&self.url, true);
         let mut body = json!(details);
         body["updated_at"] = time.to_string().into();
         body["urgent"] = urgent.into();
@@ -136,6 +137,14 @@ impl Publisher {
                  queue-change, so publish to a node's own address"
             )),
         }
+    }
+}
+
+pub fn warn_of_plain_http(url: &Url, has_key: bool) {
+    let is_local = ["localhost", "127.0.0.1", "[::1]"]
+        .contains(&url.host().rsplit_once(':').map_or(url.host(), |it| it.0));
+    if let Some(warning) = url.plain_http_warning(has_key).filter(|_| !is_local) {
+        eprintln!("flagcast: {warning}");
     }
 }
 

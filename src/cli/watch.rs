@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::{
     output::{Failure, printable, say},
-    remote::{Target, TlsFlags},
+    remote::{Target, TlsFlags, warn_of_plain_http},
 };
 use crate::{
     change::Time,
@@ -47,7 +47,9 @@ pub async fn run(flags: Flags) -> Result<(), Failure> {
         let key = key.try_into().map_err(|_| Failure::Usage("--key must be one line".into()))?;
         headers.insert("x-api-key", key);
     }
-    let mut follower = Follower::new(client, &url, &flags.target.environment, heartbeat, headers);
+    let url = url.with_headers(headers).map_err(Failure::Usage)?;
+    warn_of_plain_http(&url, false);
+    let mut follower = Follower::new(client, &url, &flags.target.environment, heartbeat);
     let mut last_id = None;
     loop {
         match follower.next().await {

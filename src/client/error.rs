@@ -2,6 +2,8 @@
 
 use std::{error::Error, time::Duration};
 
+use crate::support::tls;
+
 /// It names no URL, which may hold a secret.
 #[derive(Debug, thiserror::Error)]
 pub enum ClientError {
@@ -9,6 +11,9 @@ pub enum ClientError {
     TimedOut(Duration),
     #[error("its answer is too large")]
     TooLarge,
+    /// The request was not sent. It holds the time that is left.
+    #[error("it asked for a pause, with 429 or Retry-After")]
+    Paused(Duration),
     #[error("{0}")]
     Failed(String),
 }
@@ -17,6 +22,6 @@ impl ClientError {
     /// The outer layers say only "client error (Connect)".
     pub fn caused_by(error: &(dyn Error + 'static)) -> Self {
         let innermost = std::iter::successors(Some(error), |error| (*error).source()).last();
-        Self::Failed(innermost.unwrap_or(error).to_string())
+        Self::Failed(tls::explain(&innermost.unwrap_or(error).to_string(), "the ca setting"))
     }
 }

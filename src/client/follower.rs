@@ -45,13 +45,8 @@ pub struct Follower {
 }
 
 impl Follower {
-    pub fn new(
-        client: Client,
-        base: &Url,
-        key: &EnvironmentKey,
-        heartbeat: Duration,
-        mut headers: HeaderMap,
-    ) -> Self {
+    pub fn new(client: Client, base: &Url, key: &EnvironmentKey, heartbeat: Duration) -> Self {
+        let mut headers = HeaderMap::new();
         headers.insert(header::ACCEPT, HeaderValue::from_static("text/event-stream"));
         // Some proxies don't count a comment as traffic.
         let url = base.environment(key, "stream?heartbeat=event");
@@ -104,7 +99,7 @@ impl Follower {
     async fn connect(&mut self) -> FollowerEvent {
         sleep_until(self.deadline).await;
         let mut request = self.url.request(Method::GET, "");
-        *request.headers_mut() = self.headers.clone();
+        request.headers_mut().extend(self.headers.clone());
         let response = match self.client.open(request, CONNECT_TIMEOUT.min(self.timeout)).await {
             Ok(response) => response,
             Err(cause) => return self.disconnect(format!("cannot connect: {cause}"), None),

@@ -1,40 +1,84 @@
 //! An `http` or `https` URL, as people type it.
 
-use std::{fmt, str::FromStr};
+use std::{fmt, str::FromStr, sync::Arc};
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
-use http::{Method, Request, Uri};
+use http::{HeaderMap, HeaderValue, Method, Request, Uri, header};
+use percent_encoding::percent_decode_str;
 
 use crate::{change::EnvironmentKey, support::text};
 
-/// Once parsed it is kept as a `Uri`, which leaves a path as it is. `url` would take the key `..`
-/// out of a route, even percent-encoded.
+/// Headers that tell nothing of who is asking. Any other may hold a key.
+const PUBLIC_HEADERS: [&str; 5] =
+    ["accept", "accept-encoding", "content-type", "last-event-id", "user-agent"];
+
+/// Its query and its headers go with every request, to any route under it.
 #[derive(Clone, PartialEq)]
-pub struct Url(Uri);
+pub struct Url {
+    /// Unlike `url`, it leaves a path as it is. That would take the key `..` out of a route, even
+    /// percent-encoded.
+    uri: Uri,
+    headers: Arc<HeaderMap>,
+    has_scheme: bool,
+}
 
 impl FromStr for Url {
     type Err = &'static str;
 
     /// No error quotes the text, which may hold a secret.
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        const EXPECTED: &str = "expected a URL such as https://realtime.example.com";
-        let url = text::parse_url(text, "http").ok_or(EXPECTED)?;
+        const EXPECTED: &str = "expected a URL such as https://realtime.example.com, with any password percent-encoded";
+        let url =
+            text::parse_url(text, "http").filter(|url| ["http", "https"].contains(&url.scheme()));
+        let url = url.ok_or(EXPECTED)?;
+        let mut headers = HeaderMap::new();
         if !url.username().is_empty() || url.password().is_some() {
-            return Err("a URL can't carry credentials here");
+            let login = format!("{}:{}", url.username(), url.password().unwrap_or_default());
+            let login = BASE64_STANDARD.encode(percent_decode_str(&login).collect::<Vec<_>>());
+            let mut value = HeaderValue::try_from(format!("Basic {login}")).or(Err(EXPECTED))?;
+            value.set_sensitive(true);
+            headers.insert(header::AUTHORIZATION, value);
         }
-        let uri = url[..url::Position::AfterQuery].parse().ok();
-        uri.filter(|_| ["http", "https"].contains(&url.scheme())).map(Self).ok_or(EXPECTED)
+        let uri = format!(
+            "{}://{}",
+            url.scheme(),
+            &url[url::Position::BeforeHost..url::Position::AfterQuery]
+        );
+        let has_scheme = text.trim().to_lowercase().starts_with(&format!("{}://", url.scheme()));
+        Ok(Self { uri: uri.parse().or(Err(EXPECTED))?, headers: headers.into(), has_scheme })
     }
 }
 
 impl Url {
     pub fn is_https(&self) -> bool {
-        self.0.scheme_str() == Some("https")
+        self.uri.scheme_str() == Some("https")
     }
 
     /// All of it that may be logged: a path or a query can hold a secret.
     pub fn host(&self) -> &str {
-        self.0.authority().map_or("", |authority| authority.as_str())
+        self.uri.authority().map_or("", |authority| authority.as_str())
+    }
+
+    pub fn with_headers(mut self, headers: HeaderMap) -> Result<Self, String> {
+        if let Some(name) = headers.keys().find(|name| self.headers.contains_key(*name)) {
+            return Err(format!(
+                "two of key, headers and the URL's password would set {name}; keep one"
+            ));
+        }
+        Arc::make_mut(&mut self.headers).extend(headers);
+        Ok(self)
+    }
+
+    /// `has_key`: one goes with its requests, beside its own headers.
+    pub fn plain_http_warning(&self, has_key: bool) -> Option<String> {
+        (!self.has_scheme && (has_key || has_credentials(&self.headers))).then(|| {
+            format!(
+                "the URL of {} has no scheme, so its key goes over plain HTTP; write https://, or \
+                 http:// if that is meant",
+                self.host()
+            )
+        })
     }
 
     /// A route of one environment. People paste the SDKs' settings, some of which hold part of it.
@@ -44,48 +88,59 @@ impl Url {
 
     /// `route` starts with `start`. If this URL has that too, the rest of it is replaced.
     pub fn route(&self, route: &str, start: &str) -> Self {
-        let path = format!("{}/", self.0.path().trim_end_matches('/'));
+        let path = format!("{}/", self.uri.path().trim_end_matches('/'));
         let base = path.rsplit_once(&format!("{start}/")).map_or(path.as_str(), |(base, _)| base);
-        self.with_path(&format!("{}{route}", base.trim_end_matches('/')))
+        let (route, query) = route.split_once('?').unwrap_or((route, ""));
+        self.with(&format!("{}{route}", base.trim_end_matches('/')), query)
             .unwrap_or_else(|| self.clone())
     }
 
     /// Where a `Link` header leads, on this URL's own server whichever it names: the request
     /// carries a key, and a server behind a proxy may not know its own name.
     pub fn follow(&self, link: &str) -> Option<Self> {
-        let target = url::Url::parse(&self.0.to_string()).ok()?.join(link).ok()?;
-        self.with_path(&target[url::Position::BeforePath..url::Position::AfterQuery])
+        let target = url::Url::parse(&self.uri.to_string()).ok()?.join(link).ok()?;
+        self.with(target.path(), target.query().unwrap_or_default())
     }
 
     pub fn with_query(&self, query: &str) -> Option<Self> {
-        self.with_path(&format!("{}?{query}", self.0.path()))
+        self.with(self.uri.path(), query)
     }
 
-    fn with_path(&self, path_and_query: &str) -> Option<Self> {
-        let mut parts = self.0.clone().into_parts();
-        parts.path_and_query = Some(path_and_query.parse().ok()?);
-        Uri::from_parts(parts).ok().map(Self)
+    /// This URL's own parameters stay, and no other of their name is added.
+    fn with(&self, path: &str, query: &str) -> Option<Self> {
+        let name = |pair: &str| {
+            form_urlencoded::parse(pair.as_bytes()).next().map(|(name, _)| name.into_owned())
+        };
+        let own = self.uri.query().unwrap_or_default().split('&');
+        let added = query.split('&').filter(|pair| own.clone().all(|it| name(it) != name(pair)));
+        let pairs: Vec<_> = own.clone().chain(added).filter(|pair| !pair.is_empty()).collect();
+        let mark = if pairs.is_empty() { "" } else { "?" };
+        let mut parts = self.uri.clone().into_parts();
+        parts.path_and_query = Some(format!("{path}{mark}{}", pairs.join("&")).parse().ok()?);
+        Some(Self { uri: Uri::from_parts(parts).ok()?, ..self.clone() })
     }
 
     pub fn request(&self, method: Method, body: impl Into<Bytes>) -> Request<Bytes> {
         let mut request = Request::new(body.into());
-        (*request.method_mut(), *request.uri_mut()) = (method, self.0.clone());
+        (*request.method_mut(), *request.uri_mut()) = (method, self.uri.clone());
+        *request.headers_mut() = HeaderMap::clone(&self.headers);
         request
     }
+}
+
+pub(super) fn has_credentials(headers: &HeaderMap) -> bool {
+    headers.keys().any(|name| !PUBLIC_HEADERS.contains(&name.as_str()))
+}
+
+pub(super) fn origin(uri: &Uri) -> String {
+    let authority = uri.authority().map_or("", |authority| authority.as_str());
+    format!("{}://{authority}", uri.scheme_str().unwrap_or_default())
 }
 
 /// Without a trailing slash or a query.
 impl fmt::Display for Url {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (scheme, authority) =
-            (self.0.scheme_str(), self.0.authority().map(|authority| authority.as_str()));
-        write!(
-            f,
-            "{}://{}{}",
-            scheme.unwrap_or_default(),
-            authority.unwrap_or_default(),
-            self.0.path().trim_end_matches('/')
-        )
+        write!(f, "{}{}", origin(&self.uri), self.uri.path().trim_end_matches('/'))
     }
 }
 
@@ -106,7 +161,7 @@ mod tests {
             assert_eq!(route.to_string(), "http://host:8088/x/sse/environments/a%2Fb/stream");
         }
         for text in
-            ["", "ftp://host", "http://", "http://host:port", "http://me:pw@host", "two words"]
+            ["", "ftp://host", "http://", "http://host:port", "http://me:p/w@host", "two words"]
         {
             assert!(text.parse::<Url>().is_err(), "{text}");
         }

@@ -1,13 +1,14 @@
 //! The config file: environments and their keys, sources and webhooks.
 
+mod endpoint;
 mod lenient;
 mod reader;
 mod tables;
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
-use http::{HeaderMap, HeaderName, HeaderValue};
-use lenient::{Field, List, Text, items};
+use endpoint::{credential, trust};
+use lenient::{List, Text, items};
 use reader::{Reader, after_prefix, or_variable, resolve};
 use tables::{
     EnvironmentTable, EvaluatorTable, FileTable, SourceTable, UpstreamTable, WebhookTable,
@@ -17,7 +18,6 @@ use super::{upstreams, values};
 use crate::{
     access::{Access, ClientKey, Environment},
     change::EnvironmentKey,
-    client::Trust,
     ingest::{Database, Postgres, Relay, Source},
     mirror::Upstream,
     values::{Evaluator, EvaluatorKind, Evaluators},
@@ -26,6 +26,8 @@ use crate::{
 
 /// PostgreSQL cuts a longer name short.
 const MAX_CHANNEL_BYTES: usize = 63;
+/// Over a week, which is as long as NATS keeps a waiting change.
+const MAX_RETRIES: usize = 100_000;
 
 #[derive(Clone, Default)]
 pub struct ConfigFile {
@@ -87,6 +89,25 @@ impl ConfigFile {
         })
     }
 
+    /// What works, but may not be what was meant.
+    pub fn warnings(&self) -> Vec<String> {
+        let evaluators = self.evaluators.values().filter_map(|it| it.url.plain_http_warning(false));
+        let upstreams = self.upstreams.iter().filter_map(|it| it.url.plain_http_warning(true));
+        let webhooks =
+            self.webhooks.iter().filter_map(|it| it.url.plain_http_warning(it.secret.is_some()));
+        let sources = self.sources.iter().flat_map(|source| match source {
+            Source::Postgres(postgres) => postgres.database.warnings.clone(),
+            Source::Relay(relay) => relay.url.plain_http_warning(false).into_iter().collect(),
+        });
+        evaluators
+            .chain(upstreams)
+            .chain(webhooks)
+            .chain(sources)
+            .collect::<BTreeSet<_>>()
+            .into_iter()
+            .collect()
+    }
+
     /// Whether `new` lacks something of this, as a file that is half written would.
     pub fn loses_in(&self, new: &Self) -> bool {
         self.access.loses_in(&new.access)
@@ -125,18 +146,17 @@ fn add_environment(
 fn evaluator(reader: Reader, table: EvaluatorTable) -> Result<Evaluator, String> {
     let kinds = [("flagsmith", EvaluatorKind::Flagsmith), ("ofrep", EvaluatorKind::Ofrep)];
     let kind = reader.required("kind", table.kind, |text| values::choice(text, &kinds))?;
-    let headers = match kind {
+    let key = match kind {
         EvaluatorKind::Flagsmith => {
-            reader.required("key", table.key, credential("x-environment-key", ""))?
+            Some(reader.required("key", table.key, credential("x-environment-key", ""))?)
         }
-        EvaluatorKind::Ofrep => reader
-            .optional("key", table.key, credential("authorization", "Bearer "))?
-            .unwrap_or_default(),
+        EvaluatorKind::Ofrep => {
+            reader.optional("key", table.key, credential("authorization", "Bearer "))?
+        }
     };
     Ok(Evaluator {
         kind,
-        url: reader.required("url", table.url, or_variable(str::parse))?,
-        headers,
+        url: endpoint::url(reader, table.url, table.headers, key)?,
         refresh: reader.period("refresh", table.refresh, Duration::from_mins(1))?,
         trust: trust(reader, table.ca)?,
     })
@@ -162,7 +182,7 @@ fn upstream(
     };
     Ok(Upstream {
         environment: Some(environment.clone()),
-        url: reader.required("url", table.url, or_variable(str::parse))?,
+        url: endpoint::url(reader, table.url, table.headers, None)?,
         key: reader.required("key", table.key, or_variable(key))?,
         poll: reader.period("poll", table.poll, Upstream::DEFAULT_POLL)?,
         identities: reader
@@ -186,7 +206,10 @@ fn source(reader: Reader, mut table: SourceTable, access: &Access) -> Result<Sou
 }
 
 fn postgres(reader: Reader, table: SourceTable, access: &Access) -> Result<Source, String> {
-    for (name, field) in [("key", table.key), ("heartbeat", table.heartbeat), ("ca", table.ca)] {
+    let header = table.headers.and_then(|headers| headers.into_values().next());
+    for (name, field) in
+        [("key", table.key), ("heartbeat", table.heartbeat), ("ca", table.ca), ("headers", header)]
+    {
         reader.optional(name, field, |_| Err::<(), _>("only a relay has this setting"))?;
     }
     let channel = |name: &str| match name.len() <= MAX_CHANNEL_BYTES && !name.contains('\0') {
@@ -204,14 +227,12 @@ fn postgres(reader: Reader, table: SourceTable, access: &Access) -> Result<Sourc
 fn relay(reader: Reader, table: SourceTable, access: &Access) -> Result<Source, String> {
     reader
         .optional("channel", table.channel, |_| Err::<(), _>("only PostgreSQL has this setting"))?;
+    let key = reader.optional("key", table.key, credential("x-api-key", ""))?;
     Ok(Source::Relay(Box::new(Relay {
-        url: reader.required("url", table.url, or_variable(str::parse))?,
+        url: endpoint::url(reader, table.url, table.headers, key)?,
         environments: environment_keys(reader, table.environments, access)?
             .ok_or_else(|| reader.missing("environments"))?,
         heartbeat: reader.period("heartbeat", table.heartbeat, Duration::from_secs(15))?,
-        headers: reader
-            .optional("key", table.key, credential("x-api-key", ""))?
-            .unwrap_or_default(),
         trust: trust(reader, table.ca)?,
     })))
 }
@@ -229,11 +250,14 @@ fn webhook(
     let action = |text: &str| Ok::<_, String>(text.trim().to_lowercase());
     Ok(Webhook {
         name: reader.required("name", table.name, name)?,
-        url: reader.required("url", table.url, or_variable(str::parse))?,
+        url: endpoint::url(reader, table.url, table.headers, None)?,
         secret: reader.optional("secret", table.secret, or_variable(str::parse))?,
         environments: environment_keys(reader, table.environments, access)?,
         actions: reader.filter("actions", table.actions, action)?,
         timeout: reader.period("timeout", table.timeout, Duration::from_secs(10))?,
+        retries: reader
+            .optional("retries", table.retries, |text| values::count(text, 0..=MAX_RETRIES))?
+            .map_or(Webhook::DEFAULT_RETRIES, |count| count as u32),
         trust: trust(reader, table.ca)?,
     })
 }
@@ -258,23 +282,4 @@ fn environment_keys(
 ) -> Result<Option<BTreeSet<EnvironmentKey>>, String> {
     let listed = reader.filter("environments", list, environment_key)?;
     Ok(listed.map(|listed| listed.into_iter().flat_map(|key| access.keys_for(key)).collect()))
-}
-
-fn credential(
-    header: &'static str,
-    scheme: &'static str,
-) -> impl FnOnce(&str) -> Result<HeaderMap, String> {
-    or_variable(move |key| {
-        let value = HeaderValue::try_from(format!("{scheme}{key}"));
-        let mut value = value.or(Err("a key must be one line"))?;
-        value.set_sensitive(true);
-        Ok::<_, &str>(HeaderMap::from_iter([(HeaderName::from_static(header), value)]))
-    })
-}
-
-fn trust(reader: Reader, ca: Option<Field>) -> Result<Trust, String> {
-    match reader.optional("ca", ca, or_variable(|path| Trust::new(Some(path.as_ref()))))? {
-        Some(trust) => Ok(trust),
-        None => Trust::new(None).map_err(|cause| reader.error(cause)),
-    }
 }

@@ -32,6 +32,10 @@ pub struct ServeFlags {
     #[arg(long, env = "FLAGCAST_CONFIG", value_name = "FILE")]
     pub config: Option<String>,
 
+    /// Origins whose pages may send cookies, comma-separated [default: none]
+    #[arg(long, env = "FLAGCAST_CORS_ORIGINS", value_name = "ORIGINS")]
+    pub cors_origins: Option<String>,
+
     /// Serve TLS with this PEM certificate chain; it is read again when it changes
     #[arg(long, env = "FLAGCAST_TLS_CERT", value_name = "FILE")]
     pub tls_cert: Option<String>,
@@ -83,7 +87,37 @@ pub struct ServeFlags {
     #[arg(help_heading = "Store")]
     pub nats_url: Option<String>,
 
-    /// A NATS credentials file
+    /// A NATS user, if the URL has no credentials
+    #[arg(long, env = "NATS_USER", value_name = "NAME", help_heading = "Store")]
+    #[arg(hide_env_values = true, allow_hyphen_values = true)]
+    pub nats_user: Option<String>,
+
+    /// That user's password
+    #[arg(long, env = "NATS_PASSWORD", value_name = "PASSWORD", help_heading = "Store")]
+    #[arg(hide_env_values = true, allow_hyphen_values = true)]
+    pub nats_password: Option<String>,
+
+    /// A NATS token
+    #[arg(long, env = "NATS_TOKEN", value_name = "TOKEN", help_heading = "Store")]
+    #[arg(hide_env_values = true, allow_hyphen_values = true)]
+    pub nats_token: Option<String>,
+
+    /// A file with a NATS user's NKey seed
+    #[arg(long, env = "NATS_NKEY", value_name = "FILE", help_heading = "Store")]
+    #[arg(hide_env_values = true, allow_hyphen_values = true)]
+    pub nats_nkey: Option<String>,
+
+    /// A NATS user's JWT, or its file
+    #[arg(long, env = "NATS_JWT", value_name = "JWT", help_heading = "Store")]
+    #[arg(hide_env_values = true, allow_hyphen_values = true)]
+    pub nats_jwt: Option<String>,
+
+    /// That user's seed, or its file
+    #[arg(long, env = "NATS_SEED", value_name = "SEED", help_heading = "Store")]
+    #[arg(hide_env_values = true, allow_hyphen_values = true)]
+    pub nats_seed: Option<String>,
+
+    /// A NATS credentials file; it is read again when it changes
     #[arg(long, env = "NATS_CREDS", value_name = "FILE", help_heading = "Store")]
     pub nats_creds: Option<String>,
 
@@ -99,6 +133,18 @@ pub struct ServeFlags {
     #[arg(long, env = "NATS_KEY", value_name = "FILE", help_heading = "Store")]
     pub nats_key: Option<String>,
 
+    /// true for a NATS server with handshake_first [default: false]
+    #[arg(long, env = "NATS_TLS_FIRST", value_name = "BOOL", help_heading = "Store")]
+    pub nats_tls_first: Option<String>,
+
+    /// The JetStream domain to use, such as a hub's from a leaf [default: the server's own]
+    #[arg(long, env = "NATS_JS_DOMAIN", value_name = "NAME", help_heading = "Store")]
+    pub nats_js_domain: Option<String>,
+
+    /// one: share a single connection, for a NATS that allows few [default: several]
+    #[arg(long, env = "FLAGCAST_NATS_CONNECTIONS", value_name = "MODE", help_heading = "Store")]
+    pub nats_connections: Option<String>,
+
     /// Names the JetStream stream and leads its subjects [default: flagcast]
     #[arg(long, env = "FLAGCAST_NAMESPACE", value_name = "NAME", help_heading = "Store")]
     pub namespace: Option<String>,
@@ -106,6 +152,10 @@ pub struct ServeFlags {
     /// Replicas of the stream, if this node creates it [default: 3 on a cluster, else 1]
     #[arg(long, env = "FLAGCAST_STREAM_REPLICAS", value_name = "N", help_heading = "Store")]
     pub stream_replicas: Option<String>,
+
+    /// The size of each stream that this node creates, such as 64MiB [default: no limit]
+    #[arg(long, env = "FLAGCAST_STREAM_MAX_BYTES", value_name = "SIZE", help_heading = "Store")]
+    pub stream_max_bytes: Option<String>,
 
     /// per-client: a JetStream consumer for each client; shared: one for the node
     /// [default: per-client]

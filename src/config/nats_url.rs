@@ -42,7 +42,9 @@ fn parse_one(url: &str) -> Option<(String, Option<Login>)> {
     let (scheme, rest) = url.split_once("://").unwrap_or(("nats", url));
     let (credentials, host) = rest.rsplit_once('@').unwrap_or(("", rest));
     let url = text::parse_url(host, scheme).filter(|url| {
-        ["nats", "tls"].contains(&url.scheme()) && url.path().trim_matches('/').is_empty()
+        let is_plain =
+            ["nats", "tls"].contains(&url.scheme()) && url.path().trim_matches('/').is_empty();
+        is_plain || ["ws", "wss"].contains(&url.scheme())
     })?;
 
     let decode = |text| Some(percent_decode_str(text).decode_utf8().ok()?.into_owned());
@@ -51,7 +53,9 @@ fn parse_one(url: &str) -> Option<(String, Option<Login>)> {
         None if credentials.is_empty() => None,
         None => Some(Login::Token(decode(credentials)?)),
     };
-    Some((format!("{}://{}:{}", url.scheme(), url.host_str()?, url.port().unwrap_or(4222)), login))
+    let (port, path) =
+        (url.port_or_known_default().unwrap_or(4222), url.path().trim_end_matches('/'));
+    Some((format!("{}://{}:{port}{path}", url.scheme(), url.host_str()?), login))
 }
 
 #[cfg(test)]

@@ -19,6 +19,7 @@ const MAX_KEYS: usize = 256;
 /// All that the mirrors of `FLAGCAST_FLAGSMITH_KEYS` have in common, and the keys.
 pub struct FlagsmithVariables {
     pub keys: Reloading<Vec<ServerKey>>,
+    pub warning: Option<String>,
     pub upstream_for: Box<dyn Fn(ServerKey) -> Upstream + Send + Sync>,
 }
 
@@ -47,6 +48,7 @@ pub fn read(flags: &ServeFlags, problems: &mut Problems) -> Option<FlagsmithVari
         problems.read(URL, &flags.flagsmith_url, |text| Ok(placeholder::refuse(text)?.parse()?));
     let (keys, trust) = (keys(flags, problems), problems.note(URL, Trust::new(None)));
     let (url, trust) = (url?, trust?);
+    let warning = url.plain_http_warning(true);
     let upstream_for = Box::new(move |key| Upstream {
         environment: None,
         url: url.clone(),
@@ -56,7 +58,7 @@ pub fn read(flags: &ServeFlags, problems: &mut Problems) -> Option<FlagsmithVari
         webhook_secret: webhook_secret.clone(),
         trust: trust.clone(),
     });
-    Some(FlagsmithVariables { keys: keys?, upstream_for })
+    Some(FlagsmithVariables { keys: keys?, warning, upstream_for })
 }
 
 pub fn identities(text: &str) -> Result<Identities, String> {

@@ -8,7 +8,11 @@ use std::{
     time::Duration,
 };
 
+use http::HeaderValue;
 use jiff::{SignedDuration, Span, SpanRelativeTo};
+use url::Position;
+
+use crate::support::text;
 
 /// `None` if a setting is unset or empty.
 pub fn given(value: &Option<String>) -> Option<&str> {
@@ -60,6 +64,31 @@ pub fn count(text: &str, range: RangeInclusive<usize>) -> Result<usize, String> 
     })
 }
 
+/// As in Kubernetes, `M` and `MB` are powers of 1,000, and `Mi` and `MiB` of 1,024.
+pub fn size(text: &str) -> Result<i64, String> {
+    const LEAST: f64 = 65_536.0;
+    let lower = text.to_lowercase().replace(['_', ' '], "");
+    let rest = lower.strip_suffix('b').unwrap_or(&lower);
+    let (rest, base) = rest.strip_suffix('i').map_or((rest, 1000_f64), |rest| (rest, 1024.0));
+    let prefixed = (1..)
+        .zip(['k', 'm', 'g', 't'])
+        .find_map(|(power, prefix)| Some((rest.strip_suffix(prefix)?, power)));
+    let (number, power) = prefixed.unwrap_or((rest, 0));
+    let bytes = number.parse::<f64>().ok().map(|number| number * base.powi(power));
+    let bytes = bytes.filter(|bytes| (LEAST..1e18).contains(bytes));
+    bytes.map(|bytes| bytes as i64).ok_or_else(|| {
+        format!("{text:?} is not a size of 64KiB or more; write 64MiB, 1GB or bare bytes")
+    })
+}
+
+pub fn switch(text: &str) -> Result<bool, String> {
+    match text.to_lowercase().as_str() {
+        "true" | "1" | "yes" | "on" => Ok(true),
+        "false" | "0" | "no" | "off" => Ok(false),
+        _ => Err(format!("{text:?} is unknown; use true or false")),
+    }
+}
+
 pub fn choice<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
     let normalized = text.replace(['_', ' '], "-");
     let chosen = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(&normalized));
@@ -77,6 +106,23 @@ pub fn plain_name(text: &str) -> Result<String, String> {
     } else {
         Err(format!("{text:?} won't do as a name; use up to 64 ASCII letters, digits, - and _"))
     }
+}
+
+/// Each as a browser sends it: in lower case, and without a path or a default port.
+pub fn origins(list: &str) -> Result<Vec<HeaderValue>, String> {
+    let entries = list.split(|char: char| char.is_whitespace() || ",;\"'".contains(char));
+    let origin = |entry: &str| {
+        let url = text::parse_url(entry, "").filter(|_| !entry.contains('*'));
+        let origin = url.map(|url| {
+            format!("{}://{}", url.scheme(), &url[Position::BeforeHost..Position::AfterPort])
+        });
+        origin.and_then(|it| it.try_into().ok()).ok_or_else(|| {
+            format!(
+                "{entry:?} is not an origin; list each in full, such as https://app.example.com"
+            )
+        })
+    };
+    entries.filter(|entry| !entry.is_empty()).map(origin).collect()
 }
 
 pub fn file(path: &str) -> Result<PathBuf, String> {
@@ -136,6 +182,17 @@ mod tests {
         assert_eq!(count("1_000", 1..=2_000_000), Ok(1000));
         for text in ["0", "1.5", "-3", "1,000", "NaN"] {
             assert!(count(text, 1..=2_000_000).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_size_reads_in_every_usual_spelling() {
+        for text in ["64MiB", "64Mi", "64 mib", "67108864", "6.7108864e+07", "65_536KiB"] {
+            assert_eq!(size(text), Ok(64 << 20), "{text}");
+        }
+        assert_eq!([size("1.5GB"), size("1500M")], [Ok(1_500_000_000), Ok(1_500_000_000)]);
+        for text in ["64", "-1", "big", "1,5GB", "NaN", "inf"] {
+            assert!(size(text).is_err(), "{text}");
         }
     }
 

@@ -12,12 +12,10 @@ pub fn warnings(flags: &ServeFlags, config_variables: &[String]) -> Vec<String> 
     let command = ServeFlags::augment_args(clap::Command::new("serve"));
     let settings: Vec<_> =
         command.get_arguments().filter_map(|flag| flag.get_env()?.to_str()).collect();
-    let is_used = |name: &str, value: &str| {
+    let is_used = |name: &str| {
         settings.contains(&name)
             || ALSO_KNOWN.contains(&name)
             || config_variables.iter().any(|known| known == name)
-            // Kubernetes puts a secret into NATS_URL by way of a variable.
-            || (name == "NATS_PASSWORD" && given(&flags.nats_url).is_some_and(|url| url.contains(value)))
     };
     let variables = std::env::vars_os().filter_map(|(name, value)| {
         Some((name.into_string().ok()?, value.to_string_lossy().trim().to_owned()))
@@ -25,7 +23,7 @@ pub fn warnings(flags: &ServeFlags, config_variables: &[String]) -> Vec<String> 
     let unknown = variables.filter(|(name, value)| {
         let is_ours =
             ["FLAGCAST_", "NATS_"].iter().any(|ours| name.to_uppercase().starts_with(ours));
-        is_ours && !value.is_empty() && !is_used(name, value) && !is_service_link(name, value)
+        is_ours && !value.is_empty() && !is_used(name) && !is_service_link(name, value)
     });
     let mut warnings: Vec<_> = unknown
         .map(|(name, _)| {
@@ -69,6 +67,16 @@ fn is_service_link(name: &str, value: &str) -> bool {
 fn without_nats(flags: &ServeFlags) -> impl Iterator<Item = String> {
     let settings = [
         ("NATS_CREDS", &flags.nats_creds),
+        ("NATS_USER", &flags.nats_user),
+        ("NATS_PASSWORD", &flags.nats_password),
+        ("NATS_TOKEN", &flags.nats_token),
+        ("NATS_NKEY", &flags.nats_nkey),
+        ("NATS_JWT", &flags.nats_jwt),
+        ("NATS_SEED", &flags.nats_seed),
+        ("NATS_TLS_FIRST", &flags.nats_tls_first),
+        ("NATS_JS_DOMAIN", &flags.nats_js_domain),
+        ("FLAGCAST_NATS_CONNECTIONS", &flags.nats_connections),
+        ("FLAGCAST_STREAM_MAX_BYTES", &flags.stream_max_bytes),
         ("NATS_CA", &flags.nats_ca),
         ("NATS_CERT", &flags.nats_cert),
         ("NATS_KEY", &flags.nats_key),

@@ -33,7 +33,8 @@ impl Dialect {
     pub fn rules(self) -> StreamRules {
         match self {
             Self::Flagsmith(quirk) => quirk.rules(),
-            Self::Flipswitch | Self::FeatureSignals | Self::Ofrep => StreamRules::default(),
+            Self::FeatureSignals => featuresignals::rules(),
+            Self::Flipswitch | Self::Ofrep => StreamRules::default(),
         }
     }
 

@@ -1,11 +1,14 @@
 //! FeatureSignals' stream, and its webhooks.
 
+use std::time::Duration;
+
 use ring::hmac;
 use serde_json::json;
 
 use super::{
     event_scope::EventScope,
     sse::{Frame, quoted},
+    stream_rules::StreamRules,
 };
 use crate::{
     change::{Details, EnvironmentKey, Stored, Time},
@@ -13,6 +16,16 @@ use crate::{
 };
 
 pub const SIGNATURE_HEADER: &str = "x-featuresignals-signature";
+
+/// Its API clears its cache on the same notification that we hear. A client that refetches before
+/// that gets the old value, and keeps it.
+pub fn rules() -> StreamRules {
+    StreamRules {
+        repeat_after: Some(Duration::from_secs(1)),
+        repeats_fresh_change: true,
+        ..StreamRules::default()
+    }
+}
 
 /// It has no id: a client that was cut off just after it has yet to be brought up to date.
 pub fn connected(key: &EnvironmentKey) -> Frame {

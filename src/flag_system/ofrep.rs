@@ -3,5 +3,7 @@
 mod evaluation;
 mod events;
 
-pub use evaluation::{API_PREFIX, EVALUATE_ROUTE, read_answer, request_body};
+pub use evaluation::{
+    API_PREFIX, EVALUATE_ROUTE, read_answer, refusal_reason, request_body, request_body_of_strings,
+};
 pub use events::event;

@@ -7,6 +7,8 @@ use std::time::Duration;
 pub struct StreamRules {
     /// An event that follows another by less than this is sent once more, this much later.
     pub repeat_after: Option<Duration>,
+    /// The flag API may lag, so the event of any fresh change is sent once more too.
+    pub repeats_fresh_change: bool,
     /// The stream ends soon after this age, whatever `MAX_STREAM_AGE` says.
     pub max_age: Option<Duration>,
     /// The client does not reconnect before `max_age`, so its stream should not end sooner.

@@ -6,9 +6,13 @@
 //! other nodes do so too, for environments that only they know of.
 
 mod config;
+mod conninfo;
 mod database;
+mod defaults;
 mod listener;
 mod pending;
+mod pooler;
+mod query;
 mod tls;
 
 use std::{cmp::Reverse, collections::BTreeSet, time::Duration};
@@ -44,7 +48,7 @@ impl Postgres {
     async fn keep_listening(&self, store: &Store, pending: &PendingNotifications) {
         let mut down = None;
         loop {
-            let Err(cause) = listener::listen(self, store, pending, || down = None).await else {
+            let Err(cause) = self.listen_on_any_server(store, pending, || down = None).await else {
                 continue;
             };
             if down.as_ref().is_none_or(|(said, _)| *said != cause) {
@@ -53,6 +57,28 @@ impl Postgres {
             }
             tokio::time::sleep(RECONNECT_EVERY.mul_f32(0.5 + fastrand::f32() / 2.0)).await;
         }
+    }
+
+    /// Goes on to the next server unless one has worked.
+    async fn listen_on_any_server(
+        &self,
+        store: &Store,
+        pending: &PendingNotifications,
+        mut on_working: impl FnMut(),
+    ) -> Result<(), String> {
+        let mut causes = BTreeSet::new();
+        for server in self.database.servers() {
+            let mut has_worked = false;
+            let working = || {
+                has_worked = true;
+                on_working();
+            };
+            match listener::listen(self, &server, store, pending, working).await {
+                Err(cause) if !has_worked => causes.insert(cause),
+                outcome => return outcome,
+            };
+        }
+        Err(Vec::from_iter(causes).join(". Another server: "))
     }
 
     async fn store_changes(&self, node: &SourceServices, pending: &PendingNotifications) {

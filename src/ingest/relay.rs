@@ -5,7 +5,7 @@
 use std::{collections::BTreeSet, ops::Range, time::Duration};
 
 use futures_util::future::join_all;
-use http::{HeaderMap, Method, StatusCode};
+use http::{Method, StatusCode};
 use ring::digest::{SHA256, digest};
 use serde_json::Value;
 use tokio::sync::watch;
@@ -28,12 +28,11 @@ const STAMPS: Range<u64> = 10_u64.pow(15)..9 * 10_u64.pow(15);
 
 #[derive(Clone, PartialEq)]
 pub struct Relay {
+    /// With a client key, if the upstream wants one.
     pub url: Url,
     pub environments: BTreeSet<EnvironmentKey>,
     /// The upstream's.
     pub heartbeat: Duration,
-    /// They carry a client key, if the upstream wants one.
-    pub headers: HeaderMap,
     pub trust: Trust,
 }
 
@@ -67,9 +66,8 @@ impl Relay {
 
 impl Upstream<'_> {
     async fn follow(&self) {
-        let Relay { url, heartbeat, headers, .. } = self.relay;
-        let mut follower =
-            Follower::new(self.client.clone(), url, self.key, *heartbeat, headers.clone());
+        let Relay { url, heartbeat, .. } = self.relay;
+        let mut follower = Follower::new(self.client.clone(), url, self.key, *heartbeat);
         let (mut warned, mut is_live) = (false, false);
         loop {
             let works = match follower.next().await {
@@ -113,8 +111,7 @@ impl Upstream<'_> {
                 down = None;
             }
             stream_works.wait_for(|works| !works).await.ok();
-            let mut request = url.request(Method::GET, "");
-            *request.headers_mut() = self.relay.headers.clone();
+            let request = url.request(Method::GET, "");
             match self.client.fetch(request, MAX_ANSWER_BYTES, POLL_TIMEOUT).await {
                 Ok(answer) if answer.status() == StatusCode::OK => {
                     let body = String::from_utf8_lossy(answer.body());

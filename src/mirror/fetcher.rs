@@ -69,7 +69,7 @@ impl Cause {
 }
 
 impl Fetcher {
-    /// `headers` carry the server key.
+    /// The server key is in `headers`, or among those of `api`.
     pub fn new(api: &Url, mut headers: HeaderMap, trust: &Trust, on_request: fn()) -> Self {
         headers.insert(header::ACCEPT, HeaderValue::from_static("application/json"));
         Self {
@@ -110,7 +110,7 @@ impl Fetcher {
             room -= page.len();
             pages.push(page);
             let Some(link) = flagsmith::next_link(&head.headers) else { return Ok(pages) };
-            let next = url.follow(link);
+            let next = self.url.follow(link);
             url = next
                 .ok_or_else(|| Cause::Nonsense.with("its link to the next page can't be read"))?;
         }
@@ -119,11 +119,12 @@ impl Fetcher {
 
     async fn page(&self, url: &Url, max_bytes: usize) -> Result<Response<Bytes>, Fault> {
         let mut request = url.request(Method::GET, "");
-        *request.headers_mut() = self.headers.clone();
+        request.headers_mut().extend(self.headers.clone());
         (self.on_request)();
         let answer = self.client.fetch(request, max_bytes, PAGE_TIMEOUT).await;
         let answer = answer.map_err(|error| match error {
             ClientError::TooLarge => Cause::TooLarge.with("the document is over 64 MiB"),
+            error @ ClientError::Paused(_) => Cause::ErrorStatus.with(error),
             error => Cause::Unreachable.with(error),
         })?;
         // A gateway in front of Flagsmith has its own 403s, which say nothing of the key.

@@ -32,7 +32,7 @@ pub struct Forwarder {
 
 impl Forwarder {
     pub fn new(trust: &Trust) -> Self {
-        Self { client: Client::new(trust), permits: Semaphore::new(MAX_IN_FLIGHT) }
+        Self { client: Client::for_forwarding(trust), permits: Semaphore::new(MAX_IN_FLIGHT) }
     }
 
     /// A 4xx from Flagsmith is an answer. A page from a gateway is not.

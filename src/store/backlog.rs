@@ -1,7 +1,14 @@
 //! Work that belongs to the install rather than to a node. It waits in the store until some node
 //! has settled it.
 
+use std::{
+    collections::{HashMap, hash_map::Entry},
+    sync::LazyLock,
+    time::{Duration, Instant},
+};
+
 use bytes::Bytes;
+use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
 use crate::{
@@ -15,12 +22,22 @@ pub const MAX_HELD: usize = 1024;
 /// How many changes of one backlog the store keeps.
 pub const MAX_LENGTH: u64 = 100_000;
 
-/// A change was dropped from a full backlog. It counts as a delivery that failed.
+const WARN_AGAIN_AFTER: Duration = Duration::from_mins(1);
+
+/// A change was dropped from a full backlog.
 pub fn overflowed(name: &str) {
-    let failed = METRICS.webhook(name).failed;
-    failed.inc();
-    if failed.get() % 1000 == 1 {
-        tracing::warn!(webhook = name, "100,000 changes wait for this webhook; dropping more");
+    report_lost(name, 1, "its queue is full");
+}
+
+/// Each counts as a delivery that failed.
+pub fn report_lost(name: &str, count: u64, cause: &str) {
+    static WARNED: LazyLock<Mutex<HashMap<String, Instant>>> = LazyLock::new(Mutex::default);
+    METRICS.webhook(name).failed.inc_by(count);
+    let mut warned = WARNED.lock();
+    warned.retain(|_, at| at.elapsed() < WARN_AGAIN_AFTER);
+    if let Entry::Vacant(entry) = warned.entry(name.into()) {
+        entry.insert(Instant::now());
+        tracing::warn!(webhook = name, cause, "changes are lost to this webhook");
     }
 }
 

@@ -4,6 +4,7 @@
 //! [`client_consumers`] keeps a consumer for each client beside that. No client ever waits for
 //! its consumer, so losing one loses a delivery record and never a delivery.
 
+mod advice;
 mod api;
 mod append_locks;
 mod backlog;
@@ -11,6 +12,7 @@ mod bucket;
 mod bus;
 mod change_stream;
 mod client_consumers;
+mod complaints;
 mod config;
 mod connection;
 mod creation_rate;
@@ -18,21 +20,25 @@ mod delivery_records;
 mod durable;
 mod failover;
 mod heads;
+mod held_messages;
 mod inbox;
+mod login;
 mod node_consumer;
 mod publish;
 mod pull_rate;
 mod queue;
 mod session;
 mod shared;
+mod side_connection;
+mod stream_creation;
 mod subjects;
 mod supervisor;
 mod write_check;
 
-use std::sync::{Arc, atomic::AtomicBool};
+use std::sync::{Arc, OnceLock, atomic::AtomicBool};
 
 use append_locks::AppendLocks;
-pub use config::{Delivery, JetStreamConfig, Login};
+pub use config::{Delivery, JetStreamConfig, Login, UserKey};
 use heads::Heads;
 use parking_lot::Mutex;
 use shared::Shared;
@@ -76,11 +82,14 @@ impl JetStream {
         );
         let node = Arc::new(Shared {
             subjects: Subjects::new(&config.namespace),
+            has_one_connection: config.one_connection.into(),
             config,
             name,
             session: watch::Sender::new(None),
             check_now: Notify::new(),
             write_failed: AtomicBool::new(false),
+            needs_consumer_room: AtomicBool::new(false),
+            lacks_servers_since: OnceLock::new(),
             changed_at: Mutex::new(Instant::now()),
             heads: Heads::default(),
             append_locks: AppendLocks::default(),

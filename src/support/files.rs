@@ -156,6 +156,10 @@ fn has_writer(_: &Path) -> bool {
 }
 
 pub fn read_text(path: &Path) -> Result<String, String> {
+    Ok(text::decode(&read_bytes(path)?).into_owned())
+}
+
+pub fn read_bytes(path: &Path) -> Result<Vec<u8>, String> {
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
@@ -163,5 +167,5 @@ pub fn read_text(path: &Path) -> Result<String, String> {
     if bytes.len() as u64 > MAX_FILE_BYTES {
         return Err(format!("{} is over 1 MiB; is it the right file?", path.display()));
     }
-    Ok(text::decode(&bytes).into_owned())
+    Ok(bytes)
 }

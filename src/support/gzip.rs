@@ -3,7 +3,7 @@
 use std::io::{self, Read, Write};
 
 use bytes::Bytes;
-use flate2::{Compression, read::GzDecoder, write::GzEncoder};
+use flate2::{Compression, read::MultiGzDecoder, write::GzEncoder};
 
 /// Level 2 is several times as fast as the default, and JSON comes out little larger.
 const LEVEL: Compression = Compression::new(2);
@@ -17,6 +17,6 @@ pub fn compress(bytes: &[u8]) -> Bytes {
 /// Stops after `max_bytes`.
 pub fn decompress(bytes: &[u8], max_bytes: usize) -> io::Result<Bytes> {
     let mut plain = Vec::new();
-    GzDecoder::new(bytes).take(max_bytes as u64).read_to_end(&mut plain)?;
+    MultiGzDecoder::new(bytes).take(max_bytes as u64).read_to_end(&mut plain)?;
     Ok(plain.into())
 }

@@ -8,7 +8,7 @@ use prometheus::{
 
 use super::{
     mirror_metrics::{MirrorFamilies, MirrorMetrics},
-    registry::{counter, counters, gauge, register},
+    registry::{counter, counters, gauge, gauges, register},
 };
 
 pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
@@ -51,6 +51,12 @@ pub struct Metrics {
     pub store_reconnects: IntCounter,
     pub store_resyncs: IntCounter,
     pub store_unreadable: IntCounter,
+    pub nats_permission_errors: IntCounter,
+    pub nats_other_errors: IntCounter,
+    pub inbox_down: IntGauge,
+    pub webhook_queues_down: IntGauge,
+    stream_settings_weak: IntGaugeVec,
+    pub requests_paused: IntCounter,
     pub reloads_failed: IntCounter,
     pub log_lines_dropped: IntCounter,
 
@@ -126,11 +132,11 @@ impl Metrics {
             "From a change's acceptance, on any node, to its write to a connected client.",
         );
 
-        let sources_down = Opts::new(
-            "flagcast_sources_down",
+        let sources_down = gauges(
+            "sources_down",
             "Databases, and environments of a relay's upstream, that this node cannot reach.",
+            "kind",
         );
-        let sources_down = register(IntGaugeVec::new(sources_down, &["kind"]));
         let webhook_tries = Opts::new(
             "flagcast_webhook_tries_total",
             "Webhook requests that succeeded, that will be tried again, or that failed for good.",
@@ -148,7 +154,30 @@ impl Metrics {
             "Clients' requests that only the flag API can answer.",
             ("outcome", ["answered", "failed", "refused"]),
         );
+        let [nats_permission_errors, nats_other_errors] = counters(
+            "nats_errors_total",
+            "Errors that NATS reported on a connection: a missing permission, or a limit.",
+            ("kind", ["permission", "other"]),
+        );
+        let queues_down = gauges(
+            "queues_down",
+            "Parts of the inbox or of webhooks' queues that NATS refuses.",
+            "queue",
+        );
         Self {
+            nats_permission_errors,
+            nats_other_errors,
+            inbox_down: queues_down.with_label_values(&["inbox"]),
+            webhook_queues_down: queues_down.with_label_values(&["webhooks"]),
+            stream_settings_weak: gauges(
+                "stream_settings_weak",
+                "1 if a JetStream stream has settings that the log warns of.",
+                "stream",
+            ),
+            requests_paused: counter(
+                "outbound_pauses_total",
+                "Times that a server's 429 or Retry-After paused this node's requests to it.",
+            ),
             changes_accepted: counter(
                 "changes_accepted_total",
                 "Changes stored through this node.",
@@ -248,6 +277,10 @@ impl Metrics {
             .map(|outcome| self.webhook_tries.with_label_values(&[name, outcome]));
         let waiting = self.webhook_waiting.with_label_values(&[name]);
         WebhookMetrics { delivered, retried, failed, waiting }
+    }
+
+    pub fn stream_settings_weak(&self, stream: &str) -> IntGauge {
+        self.stream_settings_weak.with_label_values(&[stream])
     }
 
     pub fn mirror(&'static self, id: &str, causes: &[&'static str]) -> MirrorMetrics {

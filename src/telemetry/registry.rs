@@ -1,9 +1,13 @@
 //! Registers metrics under flagcast's prefix.
 
-use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts, core::Collector};
+use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, core::Collector};
 
 pub fn gauge(name: &str, help: &str) -> IntGauge {
     register(IntGauge::new(format!("flagcast_{name}"), help))
+}
+
+pub fn gauges(name: &str, help: &str, label: &str) -> IntGaugeVec {
+    register(IntGaugeVec::new(Opts::new(format!("flagcast_{name}"), help), &[label]))
 }
 
 pub fn counter(name: &str, help: &str) -> IntCounter {

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use futures_util::{future::BoxFuture, stream::BoxStream};
-use http::{HeaderName, HeaderValue, request::Parts};
+use http::{HeaderMap, HeaderName, HeaderValue, request::Parts};
 
 use super::capacity::StreamTicket;
 use crate::{hub::Subscription, tail::Viewer, values::ValuesSession};
@@ -50,12 +50,16 @@ impl Response {
 pub struct Admission {
     pub subscription: Subscription,
     pub ticket: StreamTicket,
+    /// Beside the usual ones, or in their place.
+    pub headers: Option<Box<HeaderMap>>,
 }
 
-pub fn stream_head<B: Default>() -> http::Response<B> {
+pub fn stream_head<B: Default>(more: Option<Box<HeaderMap>>) -> http::Response<B> {
     let with =
         |head: http::Response<B>, (name, value)| head.with(HeaderName::from_static(name), value);
-    STREAM_HEADERS.into_iter().fold(http::Response::default(), with)
+    let mut head = STREAM_HEADERS.into_iter().fold(http::Response::default(), with);
+    more.into_iter().for_each(|more| head.headers_mut().extend(*more));
+    head
 }
 
 pub enum WebSocketClient {

@@ -130,8 +130,8 @@ impl Http2Connection {
         let shared = Arc::clone(&self.shared);
         let head_only = request.method == http::Method::HEAD;
         match shared.handler.handle(&request, self.shard.is_empty()) {
-            Response::EventStream(Admission { subscription, ticket }) => {
-                if let Ok(send) = respond.send_response(stream_head(), false) {
+            Response::EventStream(Admission { subscription, ticket, headers }) => {
+                if let Ok(send) = respond.send_response(stream_head(headers), false) {
                     self.shard
                         .join(subscription, |id| Http2Writer::new(send, id, &self.events, ticket));
                 }

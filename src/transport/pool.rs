@@ -89,10 +89,10 @@ impl Pool {
     fn poll_once(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.shard.work(cx);
         for NewStream { connection, admission, chunked } in self.inbox.take(cx) {
-            let Admission { subscription, ticket } = admission;
+            let Admission { subscription, ticket, headers } = admission;
             let registry = Arc::clone(&self.registry);
             self.shard.join(subscription, |id| {
-                Http1Writer::new(connection, ticket, chunked, registry, id)
+                Http1Writer::new(connection, ticket, chunked, headers.as_deref(), registry, id)
             });
         }
         let sockets_are_quiet = self.poll_sockets(cx)?;

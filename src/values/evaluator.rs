@@ -2,8 +2,6 @@
 
 use std::{collections::HashMap, time::Duration};
 
-use http::HeaderMap;
-
 use crate::{
     change::EnvironmentKey,
     client::{Trust, Url},
@@ -15,9 +13,8 @@ pub type Evaluators = HashMap<EnvironmentKey, Evaluator>;
 #[derive(Clone, PartialEq)]
 pub struct Evaluator {
     pub kind: EvaluatorKind,
+    /// With the flag API's key.
     pub url: Url,
-    /// They carry the flag API's key.
-    pub headers: HeaderMap,
     /// How often to ask without a change.
     pub refresh: Duration,
     pub trust: Trust,

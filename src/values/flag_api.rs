@@ -21,7 +21,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(4);
 
 pub struct FlagApi {
     pub url: Url,
-    /// They carry the flag API's key.
+    /// Beside those of the URL.
     headers: HeaderMap,
     hedge: Hedge,
     pub known_keys: KnownKeys,
@@ -40,7 +40,7 @@ impl FlagApi {
             headers,
             hedge: Hedge::default(),
             known_keys,
-            client: Client::new(trust),
+            client: Client::for_forwarding(trust),
             permits: Semaphore::new(MAX_IN_FLIGHT),
             down: Mutex::default(),
         }
@@ -61,7 +61,7 @@ impl FlagApi {
                 None => self.permits.acquire().await,
             };
             let mut request = url.request(Method::POST, body.clone());
-            *request.headers_mut() = self.headers.clone();
+            request.headers_mut().extend(self.headers.clone());
             METRICS.evaluator_requests.inc();
             self.client.fetch(request, max_bytes, FETCH_TIMEOUT).await
         };

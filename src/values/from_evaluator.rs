@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use http::HeaderMap;
 use tokio::{
     sync::watch,
     time::{Instant, timeout, timeout_at},
@@ -54,12 +55,12 @@ struct Fetching<'a> {
 }
 
 pub async fn run(source: &RuleSource, evaluator: &Evaluator, store: &Store) {
-    let Evaluator { url, headers, trust, .. } = evaluator;
+    let Evaluator { url, trust, .. } = evaluator;
     let mut fetching = Fetching {
         source,
         evaluator,
-        api: Arc::new(FlagApi::new(url, headers.clone(), trust, source.known_keys.clone())),
-        fetcher: Fetcher::new(url, headers.clone(), trust, || METRICS.evaluator_requests.inc()),
+        api: Arc::new(FlagApi::new(url, HeaderMap::new(), trust, source.known_keys.clone())),
+        fetcher: Fetcher::new(url, HeaderMap::new(), trust, || METRICS.evaluator_requests.inc()),
         history: History::default(),
         recheck: Recheck::default(),
         rules: None,

@@ -5,7 +5,8 @@ use std::{
     sync::{Arc, Weak},
 };
 
-use http::StatusCode;
+use bytes::Bytes;
+use http::{Response, StatusCode};
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
@@ -79,22 +80,30 @@ impl RemoteEvaluations {
             cached.asking = Arc::downgrade(&asking);
             asking
         };
-        let values = asking.get_or_init(|| self.request(body.clone())).await.clone()?;
+        let values = asking.get_or_init(|| self.request(body.clone(), context)).await.clone()?;
         self.cache.lock().entry(body).or_default().answered = Arc::downgrade(&values);
         Ok(values)
     }
 
-    async fn request(&self, body: String) -> Evaluated {
+    async fn request(&self, body: String, context: &Context) -> Evaluated {
         let url = match self.kind {
             RemoteKind::Ofrep => self.api.url.route(ofrep::EVALUATE_ROUTE, ofrep::API_PREFIX),
             RemoteKind::Flagsmith(_) => {
                 self.api.url.route(flagsmith::IDENTITIES_ROUTE, flagsmith::API_PREFIX)
             }
         };
-        let answer = self.api.post(&url, body.into(), MAX_ANSWER_BYTES).await;
-        if answer.as_ref().is_ok_and(|answer| answer.status() == StatusCode::BAD_REQUEST) {
+        let is_refusal = |answer: &Response<Bytes>| answer.status() == StatusCode::BAD_REQUEST;
+        let mut answer = self.api.post(&url, body.into(), MAX_ANSWER_BYTES).await;
+        if answer.as_ref().is_ok_and(is_refusal)
+            && matches!(self.kind, RemoteKind::Ofrep)
+            && let Some(body) = ofrep::request_body_of_strings(context)
+        {
+            answer = self.api.post(&url, body.into(), MAX_ANSWER_BYTES).await;
+        }
+        if let Some(refusal) = answer.as_ref().ok().filter(|answer| is_refusal(answer)) {
             METRICS.contexts_refused.inc();
-            return Err(NoValues::ContextRefused(self.version));
+            let reason = ofrep::refusal_reason(refusal.body()).map(Arc::from);
+            return Err(NoValues::ContextRefused(self.version, reason));
         }
         let answer = self.api.note(answer.and_then(|answer| {
             expect_success(&answer)?;

@@ -170,13 +170,15 @@ impl ValuesSession {
 
     /// A client that has values keeps them through an outage, and is told nothing.
     fn explain(&mut self, cause: NoValues) {
-        let (code, message) = match (cause, self.answer_timeout.take()) {
+        let (code, message) = match (&cause, self.answer_timeout.take()) {
             (NoValues::NoEvaluator, _) => {
                 ("no_evaluator", "this environment has no evaluator and no upstream")
             }
-            (NoValues::ContextRefused(version), _) => {
-                self.covered = self.covered.max(version);
-                ("context_refused", "the flag API answered 400 for this context")
+            (NoValues::ContextRefused(version, reason), _) => {
+                self.covered = self.covered.max(*version);
+                let reason =
+                    reason.as_ref().map(|reason| format!(": {reason}")).unwrap_or_default();
+                ("context_refused", &*format!("the flag API answered 400 for this context{reason}"))
             }
             (NoValues::FlagApiFailed, Some(_)) => (
                 "flag_api_unavailable",

@@ -113,7 +113,7 @@ impl Tracker {
         loop {
             if let Some(evaluation) = &mut work.evaluation {
                 let outcome = ready!(evaluation.poll_unpin(cx));
-                work.finish(outcome.as_ref().err().copied());
+                work.finish(outcome.as_ref().err());
                 return Poll::Ready(outcome);
             }
             if let Some(wait) = &mut work.wait {
@@ -182,8 +182,8 @@ impl Work {
         Arc::clone(&self.local.get_or_insert_with(evaluate).1)
     }
 
-    fn finish(&mut self, cause: Option<NoValues>) {
-        let has_failed = cause == Some(NoValues::FlagApiFailed);
+    fn finish(&mut self, cause: Option<&NoValues>) {
+        let has_failed = cause == Some(&NoValues::FlagApiFailed);
         self.evaluation = None;
         self.failures = if has_failed { self.failures + 1 } else { 0 };
         self.retry_at = has_failed.then(|| Instant::now() + pause_after(self.failures));

@@ -192,3 +192,16 @@ async fn publishing_to_a_name_rather_than_a_key_is_warned_of() {
     node.publish("production", 1).await;
     node.process.logs("publish to its key").await;
 }
+
+#[tokio::test]
+async fn featuresignals_clients_hear_of_a_fresh_change_twice_since_its_api_may_lag() {
+    let node = Node::embedded().config(CONFIG).set("FLAGCAST_HEARTBEAT", "3s").start().await;
+    let mut open = following(&node, FEATURE_SIGNALS).await;
+    let id = node.announce("env", 1, json!({ "flag_id": "dark" })).await;
+    let mut late = node.stream(FEATURE_SIGNALS).await;
+    let count = async |stream: &mut Stream| {
+        stream.events_until_heartbeat().await.iter().filter(|it| it.id == id).count()
+    };
+    assert_eq!(tokio::join!(count(&mut open), count(&mut late)), (2, 2));
+    assert_eq!(count(&mut node.stream(FEATURE_SIGNALS).await).await, 1);
+}

@@ -18,7 +18,7 @@ use crate::{
     values::{config, set_banner},
 };
 
-fn webhook(receiver: &FlagApi) -> String {
+pub fn webhook(receiver: &FlagApi) -> String {
     format!("\n[[webhooks]]\nname = 'audit'\nurl = '{}/audit'\n", receiver.url())
 }
 

@@ -9,6 +9,7 @@ pub mod flagsmith;
 pub mod link;
 pub mod nats;
 pub mod node;
+pub mod operator;
 pub mod postgres;
 pub mod process;
 pub mod proxy;

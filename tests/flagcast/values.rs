@@ -309,3 +309,15 @@ async fn a_refused_context_does_not_acknowledge_the_next_change_early() {
     api.until_requests(EVALUATE, before + 2).await;
     assert_eq!(pending(&install.nats().client_consumers().await[0]), 1);
 }
+
+#[tokio::test]
+async fn a_client_may_ping_and_set_its_context_without_subscribing() {
+    let (node, api) = with_banner(Backend::Embedded, |node| node).await;
+    let mut socket = Socket::flags(&node, "key").await;
+    socket.ping().await;
+    socket.send(json!({ "type": "update-context", "context": { "user_id": "a" } })).await;
+    socket.expect("snapshot").await;
+    set_banner(&api, 2, "new");
+    node.publish("env", 2).await;
+    socket.until_config("banner", "new").await;
+}

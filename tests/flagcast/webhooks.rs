@@ -224,7 +224,7 @@ async fn a_full_queue_drops_and_counts_new_changes_and_keeps_the_old() {
     nats.api("STREAM.UPDATE.flagcast-webhooks", config).await;
     nodes[0].publish("env", 2).await;
     nodes[0].until_metric("webhook_tries_total{outcome=\"failed\",webhook=\"audit\"}", 1).await;
-    nodes[0].process.logs("changes wait for this webhook").await;
+    nodes[0].process.logs("its queue is full").await;
 
     receiver.serve("/audit", Value::Null, &[]);
     nodes[0].kill_and_restart().await;

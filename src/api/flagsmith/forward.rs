@@ -37,8 +37,9 @@ pub fn handle(call: &Call, caller: SdkCaller) -> Answer {
     let method = &call.request.method;
     let mut request =
         url.request(if method == Method::HEAD { Method::GET } else { method.clone() }, "");
-    let headers = call.request.headers.iter().filter(|(name, _)| is_passed_on(name));
-    request.headers_mut().extend(headers.map(|(name, value)| (name.clone(), value.clone())));
+    for (name, value) in call.request.headers.iter().filter(|(name, _)| is_passed_on(name)) {
+        request.headers_mut().entry(name).or_insert(value.clone());
+    }
     let accepted = Accepted::by(call.request);
     Ok(Response::deferred(async move |body| {
         *request.body_mut() = match body::collect(body, MAX_BODY_BYTES).await {

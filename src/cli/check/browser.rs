@@ -37,7 +37,7 @@ pub async fn cors(
     headers.insert(header::ACCESS_CONTROL_REQUEST_METHOD, HeaderValue::from_static("GET"));
     headers
         .insert(header::ACCESS_CONTROL_REQUEST_HEADERS, HeaderValue::from_static("last-event-id"));
-    let allowed = match client.open(preflight, TIMEOUT).await {
+    let allowed = match client.open_as_is(preflight, TIMEOUT).await {
         Ok(answer) if answer.status().is_success() => {
             allows_any_origin(answer.headers()).map_err(String::from)
         }
@@ -68,7 +68,7 @@ fn allows_any_origin(headers: &HeaderMap) -> Result<(), &'static str> {
 pub async fn http2(client: &Client, route: &Url, report: &mut Report) {
     const WHY: &str = "no HTTP/2, so a browser's seventh tab hangs: it opens six HTTP/1 connections \
                        to a host at most. Switch on HTTP/2 where TLS ends";
-    match client.open(request(route, Method::GET), TIMEOUT).await {
+    match client.open_as_is(request(route, Method::GET), TIMEOUT).await {
         Err(_) if !route.is_https() => report.note("HTTP/2", WHY),
         answer => drop(report.add("HTTP/2", answer.map(|_| "it is spoken").map_err(|_| WHY))),
     }

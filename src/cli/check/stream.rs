@@ -26,11 +26,15 @@ pub struct Stream {
 pub async fn open(client: &Client, url: &Url, key: &EnvironmentKey) -> Result<Stream, String> {
     let route = url.environment(key, "stream");
     let opened_at = Instant::now();
-    let (head, body) = match client.open(browser::request(&route, Method::GET), TIMEOUT).await {
+    let (head, body) = match client.open_as_is(browser::request(&route, Method::GET), TIMEOUT).await
+    {
         Ok(response) => response.into_parts(),
         // The same route answers a request that ends, so it is the stream that is being held.
         Err(ClientError::TimedOut(_))
-            if client.open(browser::request(&route, Method::OPTIONS), TIMEOUT).await.is_ok() =>
+            if client
+                .open_as_is(browser::request(&route, Method::OPTIONS), TIMEOUT)
+                .await
+                .is_ok() =>
         {
             return Err(BUFFERS.into());
         }

@@ -62,6 +62,7 @@ impl Job {
 
 impl Jobs {
     async fn follow(&mut self, file: &ConfigFile) {
+        file.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
         let wanted = Job::all_in(file);
         let unwanted: Vec<_> =
             self.running.extract_if(.., |(job, _)| !wanted.contains(job)).collect();

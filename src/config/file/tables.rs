@@ -7,6 +7,8 @@ use toml::Spanned;
 
 use super::lenient::{Field, List, Text};
 
+pub type Headers = BTreeMap<String, Field>;
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct FileTable {
@@ -37,6 +39,7 @@ pub struct UpstreamTable {
     pub identities: Option<Field>,
     pub webhook_secret: Option<Field>,
     pub ca: Option<Field>,
+    pub headers: Option<Headers>,
 }
 
 #[derive(Deserialize)]
@@ -47,6 +50,7 @@ pub struct EvaluatorTable {
     pub key: Option<Field>,
     pub refresh: Option<Field>,
     pub ca: Option<Field>,
+    pub headers: Option<Headers>,
 }
 
 /// The keys of both kinds of source.
@@ -60,6 +64,7 @@ pub struct SourceTable {
     pub key: Option<Field>,
     pub heartbeat: Option<Field>,
     pub ca: Option<Field>,
+    pub headers: Option<Headers>,
 }
 
 #[derive(Deserialize)]
@@ -71,5 +76,7 @@ pub struct WebhookTable {
     pub environments: Option<List<Text>>,
     pub actions: Option<List<Text>>,
     pub timeout: Option<Field>,
+    pub retries: Option<Field>,
     pub ca: Option<Field>,
+    pub headers: Option<Headers>,
 }

@@ -24,6 +24,7 @@ impl SdkQuirk {
     pub fn rules(self) -> StreamRules {
         StreamRules {
             repeat_after: Some(REPEAT_AFTER),
+            repeats_fresh_change: false,
             max_age: (self != Self::None).then_some(SHORT_STREAM),
             reconnects_on_timer: self == Self::ReopensOnTimer,
             ends_after_change: self == Self::ReadsAtEnd,

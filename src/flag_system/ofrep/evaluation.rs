@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use serde::Deserialize;
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
 use crate::{
     flag_system::{
@@ -16,6 +16,7 @@ use crate::{
 
 pub const EVALUATE_ROUTE: &str = "/ofrep/v1/evaluate/flags";
 pub const API_PREFIX: &str = "/ofrep";
+const MAX_REASON_CHARS: usize = 300;
 
 #[derive(Deserialize)]
 struct Answer {
@@ -46,10 +47,47 @@ impl Item {
     }
 }
 
+/// The `targetingKey` is the client's `user_id`, or else its own `targetingKey`.
 pub fn request_body(context: &Context) -> String {
+    json!({ "context": fields(context) }).to_string()
+}
+
+/// For a server such as Flipt, which takes only strings. `None` if there is nothing else.
+pub fn request_body_of_strings(context: &Context) -> Option<String> {
+    let mut fields = fields(context);
+    fields.values().any(|value| !value.is_string()).then(|| {
+        fields.retain(|_, value| !value.is_null());
+        fields
+            .values_mut()
+            .filter(|value| !value.is_string())
+            .for_each(|value| *value = value.to_string().into());
+        json!({ "context": fields }).to_string()
+    })
+}
+
+fn fields(context: &Context) -> Map<String, Value> {
+    let own = match context.scalar("targetingKey") {
+        Some(Value::String(key)) if !key.is_empty() => Some(key.clone()),
+        Some(Value::Number(key)) => Some(key.to_string()),
+        _ => None,
+    };
     let mut fields = context.fields();
-    fields.insert("targetingKey".into(), context.user_id.as_deref().unwrap_or("anonymous").into());
-    json!({ "context": fields }).to_string()
+    fields.insert(
+        "targetingKey".into(),
+        context.user_id.clone().or(own).unwrap_or("anonymous".into()).into(),
+    );
+    fields
+}
+
+/// Why the server refused a context, in its own words.
+pub fn refusal_reason(body: &[u8]) -> Option<String> {
+    let answer: Value = serde_json::from_str(&text::decode(body)).ok()?;
+    let parts: Vec<_> = ["errorCode", "errorDetails", "message"]
+        .iter()
+        .filter_map(|name| answer[name].as_str())
+        .collect();
+    Some(text::cut(&parts.join(": "), MAX_REASON_CHARS).into_owned())
+        .filter(|reason| !reason.is_empty())
 }
 
 /// Also returns the names of the flags that came without a value.

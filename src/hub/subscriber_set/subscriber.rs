@@ -356,8 +356,12 @@ impl<W: ClientWriter> Subscriber<W> {
         let event = topic.event(dialect, is_live.then_some(self.sent))?;
         if let Some(repeat_after) = rules.repeat_after {
             let may_be_ignored = now < self.fetching_until || (is_live && newest > self.sent + 1);
+            let is_fresh = || {
+                is_live || event.accepted_at.is_some_and(|at| Time::now().since(at) < repeat_after)
+            };
+            let must_repeat = may_be_ignored || (rules.repeats_fresh_change && is_fresh());
             self.fetching_until = now + millis(repeat_after);
-            self.repeat_due = if may_be_ignored { self.fetching_until } else { NEVER };
+            self.repeat_due = if must_repeat { self.fetching_until } else { NEVER };
         }
         self.sent = event.version;
         self.event_due = if self.sent < newest { now } else { NEVER };

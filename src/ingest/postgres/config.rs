@@ -12,3 +12,10 @@ pub struct Postgres {
     /// Those that the database speaks for. By default, all.
     pub environments: Option<BTreeSet<EnvironmentKey>>,
 }
+
+impl Postgres {
+    /// `pg_notify` takes a name as it is, and a plain `NOTIFY` puts it into lower case.
+    pub(super) fn channels(&self) -> BTreeSet<String> {
+        [self.channel.clone(), self.channel.to_ascii_lowercase()].into()
+    }
+}

@@ -1,14 +1,21 @@
 //! One connection to the database, and the node's turn at listening on it.
 
-use std::{error::Error, future::poll_fn, time::Duration};
+use std::{future::poll_fn, time::Duration};
 
 use ring::digest::{SHA256, digest};
-use tokio_postgres::{AsyncMessage, Client, SimpleQueryMessage};
+use tokio::{
+    sync::Notify,
+    time::{Instant, timeout},
+};
+use tokio_postgres::{AsyncMessage, Client};
 use tracing::info;
 
 use super::{
     config::Postgres,
+    database::{Server, explain},
     pending::{GapScope, PendingNotifications},
+    pooler,
+    query::{TIMEOUT, first_value},
 };
 use crate::{
     change::Epoch,
@@ -17,12 +24,14 @@ use crate::{
 };
 
 const CHECK_EVERY: Duration = Duration::from_millis(500);
-const TIMEOUT: Duration = Duration::from_secs(5);
+const PROVE_EVERY: Duration = Duration::from_secs(10);
 /// How many checks in a row a listener without a store keeps a node that has one waiting.
 const CHECKS_BEFORE_YIELDING: u32 = 10;
 
 /// Leads the name of the channel on which the listener tells the other nodes of a gap.
 const GAP_CHANNEL: &str = "flagcast_gap_";
+/// Followed by the id of the server's process, so that no other node hears it.
+const PROOF_CHANNEL: &str = "flagcast_proof_";
 
 /// They free the lock of a node that froze or vanished. Older servers and poolers refuse some.
 const SESSION_SETTINGS: [&str; 4] = [
@@ -35,36 +44,44 @@ const SESSION_SETTINGS: [&str; 4] = [
 /// Returns `Ok` when the node should start over on a new connection, which lets go of its locks.
 pub async fn listen(
     source: &Postgres,
+    server: &Server,
     store: &Store,
     pending: &PendingNotifications,
     on_working: impl FnMut(),
 ) -> Result<(), String> {
-    let (client, mut connection) = with_timeout(source.database.connect()).await?;
+    let (client, mut connection) = source.database.connect(server).await?;
+    let (channels, proof) = (source.channels(), Notify::new());
     let reading = async {
         loop {
             match poll_fn(|cx| connection.poll_message(cx)).await {
-                Some(Ok(AsyncMessage::Notification(note))) if note.channel() != source.channel => {
-                    pending.gap(GapScope::Unknown)
-                }
-                Some(Ok(AsyncMessage::Notification(note))) => {
-                    pending.notification(source, note.payload())
-                }
+                Some(Ok(AsyncMessage::Notification(note))) => match note.channel() {
+                    name if channels.contains(name) => pending.notification(source, note.payload()),
+                    name if name.starts_with(PROOF_CHANNEL) => proof.notify_one(),
+                    _ => pending.gap(GapScope::Unknown),
+                },
                 Some(Ok(_)) => {}
                 Some(Err(error)) => return Err(explain(&error)),
                 None => return Err("the database closed the connection".into()),
             }
         }
     };
-    let session = Session { client, source, store };
+    let working = async {
+        let process_id = pooler::check_own_session(&client, &source.database, server).await?;
+        let session = Session { client, process_id, proof: &proof, source, store };
+        session.listen_when_leader(pending, on_working).await
+    };
     tokio::select! {
         biased;
         outcome = reading => outcome,
-        outcome = session.listen_when_leader(pending, on_working) => outcome,
+        outcome = working => outcome,
     }
 }
 
 struct Session<'a> {
     client: Client,
+    process_id: String,
+    /// The node's own notification has arrived.
+    proof: &'a Notify,
     source: &'a Postgres,
     store: &'a Store,
 }
@@ -81,12 +98,15 @@ impl Session<'_> {
         if self.query("SELECT pg_is_in_recovery()").await? {
             return Err("it is a standby, which gets no notifications; name the primary".into());
         }
+        self.prove_notifications_arrive().await?;
         on_working();
         let epoch = self.stand_by(pending).await?;
         let (turn, queue) = self.locks(epoch);
 
         let channel = &self.source.channel;
-        self.query(&format!("LISTEN \"{}\"", channel.replace('"', "\"\""))).await?;
+        for name in self.source.channels() {
+            self.query(&format!("LISTEN \"{}\"", name.replace('"', "\"\""))).await?;
+        }
         self.query(&format!("UNLISTEN {GAP_CHANNEL}{turn}; NOTIFY {GAP_CHANNEL}{turn}")).await?;
         pending.gap(GapScope::All);
         info!(channel, "this node listens to PostgreSQL");
@@ -95,9 +115,13 @@ impl Session<'_> {
         let is_anyone_waiting = format!(
             "SELECT CASE WHEN pg_try_advisory_lock({queue}) THEN NOT pg_advisory_unlock({queue}) ELSE true END"
         );
-        let mut checks_failed = 0;
+        let (mut checks_failed, mut proved_at) = (0, Instant::now());
         while self.store.epoch() == Some(epoch) && checks_failed < CHECKS_BEFORE_YIELDING {
             tokio::time::sleep(CHECK_EVERY).await;
+            if proved_at.elapsed() >= PROVE_EVERY {
+                self.prove_notifications_arrive().await?;
+                proved_at = Instant::now();
+            }
             if pending.take_overflow() {
                 self.query(&format!("NOTIFY {GAP_CHANNEL}{turn}")).await?;
             }
@@ -107,6 +131,19 @@ impl Session<'_> {
         }
         info!(channel, "this node no longer listens to PostgreSQL");
         Ok(())
+    }
+
+    async fn prove_notifications_arrive(&self) -> Result<(), String> {
+        if pooler::process_id(&self.client).await? != self.process_id {
+            return Err(pooler::SHARES_SESSIONS.into());
+        }
+        let channel = format!("{PROOF_CHANNEL}{}", self.process_id);
+        self.query(&format!("LISTEN {channel}; NOTIFY {channel}")).await?;
+        timeout(TIMEOUT, self.proof.notified()).await.map_err(|_| {
+            "the node's own notification did not arrive, so a proxy drops them; give the source's \
+             url the database's own address"
+                .into()
+        })
     }
 
     /// Returns with the lock. Meanwhile, a shared second lock shows that this node could serve.
@@ -154,20 +191,6 @@ impl Session<'_> {
 
     /// Returns whether the answer is `true`.
     async fn query(&self, query: &str) -> Result<bool, String> {
-        let messages = with_timeout(self.client.simple_query(query)).await?;
-        Ok(messages.iter().any(|message| {
-            matches!(message, SimpleQueryMessage::Row(row) if matches!(row.try_get(0), Ok(Some("t"))))
-        }))
+        Ok(first_value(&self.client, query).await? == "t")
     }
-}
-
-async fn with_timeout<T>(
-    work: impl Future<Output = Result<T, tokio_postgres::Error>>,
-) -> Result<T, String> {
-    let outcome = tokio::time::timeout(TIMEOUT, work).await;
-    outcome.map_err(|_| "the database did not answer within 5 s")?.map_err(|error| explain(&error))
-}
-
-fn explain(error: &tokio_postgres::Error) -> String {
-    error.source().map_or_else(|| error.to_string(), |cause| format!("{error}: {cause}"))
 }

@@ -1,110 +1,86 @@
-//! libpq's three degrees of checking a server's certificate.
+//! libpq's `ssl` parameters.
 
-use std::{path::Path, sync::Arc};
+use std::{fs, path::PathBuf};
 
-use rustls::{
-    CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
-    client::{
-        WebPkiServerVerifier,
-        danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
-    },
-    crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature},
-    pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
-};
+use rustls::{ClientConfig, version};
+use tokio_postgres::config::SslMode;
 
-use crate::{
-    client,
-    support::{crypto, files::read_text},
-};
+use super::{conninfo::Parameters, defaults};
+use crate::support::tls::{self, ClientTls, Revoked, Verification};
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Verification {
-    None,
-    Authority,
-    AuthorityAndName,
-}
-
-/// Without `authority`, the system's CAs count. `identity` is a certificate and its key.
-pub fn config(
-    verification: Verification,
-    authority: Option<&str>,
-    identity: Option<(String, String)>,
-) -> Result<ClientConfig, String> {
-    let crypto = crypto::provider();
-    let strict = (verification != Verification::None).then(|| {
-        let mut roots = RootCertStore::empty();
-        match authority {
-            Some(path) => client::add_cas(&mut roots, Path::new(path))?,
-            None => roots = client::system_cas(),
-        }
-        let verifier =
-            WebPkiServerVerifier::builder_with_provider(roots.into(), Arc::clone(&crypto));
-        verifier.build().map_err(|_| "the system trusts no authority; set sslrootcert".to_owned())
-    });
-    let algorithms = crypto.signature_verification_algorithms;
-    let verifier = Verifier { verification, strict: strict.transpose()?, algorithms };
-    let builder = ClientConfig::builder_with_provider(crypto).with_safe_default_protocol_versions();
-    let builder = builder.map_err(|error| error.to_string())?.dangerous();
-    let builder = builder.with_custom_certificate_verifier(Arc::new(verifier));
-
-    let Some((certificate, key)) = identity else { return Ok(builder.with_no_client_auth()) };
-    let (certificate, key) = (read_text(certificate.as_ref())?, read_text(key.as_ref())?);
-    let chain = CertificateDer::pem_slice_iter(certificate.as_bytes()).flatten().collect();
-    let key =
-        PrivateKeyDer::from_pem_slice(key.as_bytes()).map_err(|_| "sslkey holds no PEM key")?;
-    builder
-        .with_client_auth_cert(chain, key)
-        .map_err(|error| format!("sslcert and sslkey: {error}"))
-}
-
-#[derive(Debug)]
-struct Verifier {
-    verification: Verification,
-    strict: Option<Arc<WebPkiServerVerifier>>,
-    algorithms: WebPkiSupportedAlgorithms,
-}
-
-impl ServerCertVerifier for Verifier {
-    fn verify_server_cert(
-        &self,
-        certificate: &CertificateDer<'_>,
-        chain: &[CertificateDer<'_>],
-        name: &ServerName<'_>,
-        ocsp: &[u8],
-        now: UnixTime,
-    ) -> Result<ServerCertVerified, Error> {
-        use CertificateError::{NotValidForName, NotValidForNameContext};
-        let Some(strict) = &self.strict else { return Ok(ServerCertVerified::assertion()) };
-        match strict.verify_server_cert(certificate, chain, name, ocsp, now) {
-            // The name is checked last, so the chain has passed.
-            Err(Error::InvalidCertificate(NotValidForName | NotValidForNameContext { .. }))
-                if self.verification == Verification::Authority =>
-            {
-                Ok(ServerCertVerified::assertion())
-            }
-            verdict => verdict,
+/// The ways to connect, in the order to try them.
+pub fn modes(parameters: &Parameters) -> Result<&'static [SslMode], String> {
+    match mode_name(parameters).as_str() {
+        "disable" => Ok(&[SslMode::Disable]),
+        "allow" | "prefer" => Ok(&[SslMode::Prefer, SslMode::Disable]),
+        "require" | "verify-ca" | "verify-full" => Ok(&[SslMode::Require]),
+        _ => {
+            Err("sslmode must be disable, allow, prefer, require, verify-ca or verify-full".into())
         }
     }
+}
 
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls12_signature(message, certificate, signature, &self.algorithms)
+/// Reads the files, so call it for each connection.
+pub fn config(parameters: &Parameters) -> Result<ClientConfig, String> {
+    let is =
+        |name, value: &str| parameters.get(name).is_some_and(|it| it.eq_ignore_ascii_case(value));
+    let root = defaults::file(parameters, "sslrootcert", ".postgresql/root.crt");
+    let (trusts_system, mode) =
+        (root.is_none() || is("sslrootcert", "system"), mode_name(parameters));
+    let verification = match mode.as_str() {
+        "verify-full" => Verification::ChainAndName,
+        "verify-ca" => Verification::Chain,
+        // libpq would pass over a named file that is missing, and then check nothing.
+        "require" if root.is_some() => Verification::Chain,
+        _ => Verification::None,
+    };
+    let mut tls = ClientTls { verification, trusts_system, ..ClientTls::default() };
+    if verification != Verification::None {
+        let own_cas = root.filter(|_| !trusts_system).map(|path| tls::read_certificates(&path));
+        tls.own_cas = own_cas
+            .transpose()
+            .map_err(|cause| format!("sslrootcert: {cause}"))?
+            .unwrap_or_default();
+        tls.revoked = revoked(parameters).map_err(|cause| format!("sslcrl: {cause}"))?;
     }
+    let certificate = defaults::file(parameters, "sslcert", ".postgresql/postgresql.crt");
+    if let Some(certificate) =
+        certificate.filter(|it| it.exists() && mode != "disable" && !is("sslcertmode", "disable"))
+    {
+        let key = defaults::file(parameters, "sslkey", ".postgresql/postgresql.key")
+            .ok_or("sslcert needs sslkey")?;
+        tls.identity = Some(
+            tls::read_identity(&certificate, &key)
+                .map_err(|cause| format!("sslcert and sslkey: {cause}"))?,
+        );
+    }
+    tls.only_version = (is("ssl_min_protocol_version", "TLSv1.3").then_some(&version::TLS13))
+        .or(is("ssl_max_protocol_version", "TLSv1.2").then_some(&version::TLS12));
+    let mut config = tls.build()?;
+    config.enable_sni = !is("sslsni", "0");
+    // A server wants it with `sslnegotiation=direct`.
+    config.alpn_protocols = vec![b"postgresql".into()];
+    Ok(config)
+}
 
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls13_signature(message, certificate, signature, &self.algorithms)
-    }
+fn mode_name(parameters: &Parameters) -> String {
+    let has_system_cas = parameters.get("sslrootcert").is_some_and(|it| it == "system");
+    let default = if has_system_cas { "verify-full" } else { "prefer" };
+    parameters.get("sslmode").map_or(default.into(), |mode| mode.to_lowercase())
+}
 
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.algorithms.supported_schemes()
+fn revoked(parameters: &Parameters) -> Result<Vec<Revoked>, String> {
+    let mut lists = Vec::from_iter(
+        defaults::file(parameters, "sslcrl", ".postgresql/root.crl").filter(|it| it.exists()),
+    );
+    if let Some(folder) = parameters.get("sslcrldir") {
+        let entries =
+            fs::read_dir(folder).map_err(|error| format!("cannot read {folder}: {error}"))?;
+        // `openssl rehash` names them `<hash>.r0`.
+        let is_list = |path: &PathBuf| {
+            path.extension().is_some_and(|it| it.as_encoded_bytes().starts_with(b"r"))
+        };
+        lists.extend(entries.flatten().map(|entry| entry.path()).filter(is_list));
     }
+    Ok(lists.iter().map(|path| tls::read_revoked(path)).collect::<Result<Vec<_>, _>>()?.concat())
 }

@@ -4,9 +4,11 @@
 //! the connection closes, and they put a consumer's filter into the subject of `CONSUMER.CREATE`,
 //! which the shipped permissions don't allow.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
+
 use async_nats::{
-    HeaderMap,
-    header::{NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, NATS_MESSAGE_ID},
+    HeaderMap, Message,
+    header::{NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, NATS_EXPECTED_STREAM, NATS_MESSAGE_ID},
     jetstream::{
         self, ErrorCode,
         consumer::{self, AckPolicy, DeliverPolicy},
@@ -21,14 +23,18 @@ use serde::{
 };
 use serde_json::{Value, json};
 
-use super::connection::{Connection, RequestError};
+use super::{
+    advice,
+    config::JetStreamConfig,
+    connection::{Connection, RequestError},
+};
 use crate::{store::error::StoreError, telemetry::METRICS};
 
 #[derive(Debug, thiserror::Error)]
 pub enum ApiError {
     #[error(transparent)]
     Request(#[from] RequestError),
-    #[error("JetStream says: {0}")]
+    #[error("JetStream says: {0}{advice}", advice = advice::on(.0))]
     Refused(jetstream::Error),
     #[error("JetStream's answer can't be read; flagcast needs NATS 2.10 or later")]
     Unreadable,
@@ -65,6 +71,9 @@ impl From<ApiError> for StoreError {
 pub struct Api {
     pub connection: Connection,
     pub stream: String,
+    prefix: String,
+    /// More than 1 on an account that has no tier for a single replica.
+    consumer_replicas: AtomicUsize,
 }
 
 pub struct StoredMessage {
@@ -73,9 +82,18 @@ pub struct StoredMessage {
 }
 
 impl Api {
+    pub fn new(connection: Connection, config: &JetStreamConfig) -> Self {
+        let prefix = config.domain.as_ref().map_or("$JS.API".into(), |it| format!("$JS.{it}.API"));
+        Self { connection, stream: config.namespace.clone(), prefix, consumer_replicas: 1.into() }
+    }
+
+    pub fn subject(&self, what: impl std::fmt::Display) -> String {
+        format!("{}.{what}", self.prefix)
+    }
+
     pub async fn call<T: DeserializeOwned>(&self, what: &str, body: Value) -> Result<T, ApiError> {
         let body = if body.is_null() { Bytes::new() } else { body.to_string().into() };
-        read(&self.connection.request(format!("$JS.API.{what}"), HeaderMap::new(), body).await?)
+        read(&self.connection.request(self.subject(what), HeaderMap::new(), body).await?)
     }
 
     /// With `after`, it is stored only if the subject's last message has that sequence.
@@ -85,24 +103,44 @@ impl Api {
         body: Vec<u8>,
         after: Option<u64>,
     ) -> Result<u64, ApiError> {
-        let mut headers = HeaderMap::new();
+        self.store(subject, HeaderMap::new(), body.into(), after).await
+    }
+
+    /// For a stream beside that of the changes, whose subjects that one may have taken.
+    pub async fn publish_to(
+        &self,
+        stream: &str,
+        subject: String,
+        body: Bytes,
+        after: Option<u64>,
+    ) -> Result<u64, ApiError> {
+        self.store(subject, expecting(stream), body, after).await
+    }
+
+    async fn store(
+        &self,
+        subject: String,
+        mut headers: HeaderMap,
+        body: Bytes,
+        after: Option<u64>,
+    ) -> Result<u64, ApiError> {
         if let Some(sequence) = after {
             headers.insert(NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, sequence.to_string());
         }
-        Ok(read::<PublishAck>(&self.connection.request(subject, headers, body.into()).await?)?
-            .sequence)
+        Ok(read::<PublishAck>(&self.connection.request(subject, headers, body).await?)?.sequence)
     }
 
     /// A second message with this `id`, within two minutes, is confirmed and not stored.
     pub async fn publish_once(
         &self,
+        stream: &str,
         subject: String,
         id: String,
         body: Bytes,
     ) -> Result<(), ApiError> {
-        let mut headers = HeaderMap::new();
+        let mut headers = expecting(stream);
         headers.insert(NATS_MESSAGE_ID, id);
-        read(&self.connection.request(subject, headers, body).await?).map(|IgnoredAny| ())
+        self.store(subject, headers, body, None).await.map(drop)
     }
 
     pub async fn message(&self, query: Value) -> Result<Option<StoredMessage>, ApiError> {
@@ -143,21 +181,46 @@ impl Api {
         config: consumer::Config,
         after_sequence: u64,
     ) -> Result<(), ApiError> {
-        let what = format!(
-            "CONSUMER.CREATE.{}.{}",
-            self.stream,
-            config.name.as_deref().unwrap_or_default()
-        );
+        let name = config.name.clone().unwrap_or_default();
         let config = consumer::Config {
             deliver_policy: DeliverPolicy::ByStartSequence { start_sequence: after_sequence + 1 },
             ack_policy: AckPolicy::All,
             memory_storage: true,
-            num_replicas: 1,
+            num_replicas: self.consumer_replicas.load(Ordering::Relaxed),
             ..config
         };
-        let created =
-            self.call(&what, json!({ "stream_name": self.stream, "config": config })).await;
-        created.map(|IgnoredAny| ()).inspect_err(|_| METRICS.consumers_refused.inc())
+        let created = self.create_within_limits(&self.stream, &name, config).await;
+        created.inspect_err(|_| METRICS.consumers_refused.inc())
+    }
+
+    /// Asks again for less where the stream or the account has a limit.
+    pub async fn create_within_limits(
+        &self,
+        stream: &str,
+        name: &str,
+        mut config: consumer::Config,
+    ) -> Result<(), ApiError> {
+        loop {
+            let request = json!({ "stream_name": stream, "config": config, "action": "create" });
+            let error = match self.call(&format!("CONSUMER.CREATE.{stream}.{name}"), request).await
+            {
+                Ok(IgnoredAny) => return Ok(()),
+                Err(error) => error,
+            };
+            if error.is(ErrorCode::CONSUMER_INACTIVE_THRESHOLD_EXCESS)
+                && !config.inactive_threshold.is_zero()
+            {
+                // The stream's own limit is then the default.
+                config.inactive_threshold = Default::default();
+            } else if error.is(ErrorCode::NO_LIMITS) && config.num_replicas == 1 {
+                let info: Value = self.call(&format!("STREAM.INFO.{stream}"), Value::Null).await?;
+                let replicas = usize::deserialize(&info["config"]["num_replicas"]).ok();
+                config.num_replicas = replicas.filter(|replicas| *replicas > 1).ok_or(error)?;
+                self.consumer_replicas.store(config.num_replicas, Ordering::Relaxed);
+            } else {
+                return Err(error);
+            }
+        }
     }
 
     /// A consumer that is already gone counts as deleted.
@@ -173,6 +236,18 @@ impl Api {
             Err(error) => Err(error),
         }
     }
+}
+
+/// The most messages that a pull may ask for, if this status refuses one that asked for more.
+pub fn batch_limit_in(status: &Message) -> Option<usize> {
+    let limit = status.description.as_ref()?.strip_prefix("Exceeded MaxRequestBatch of ")?;
+    limit.parse().ok().filter(|limit| *limit > 0)
+}
+
+fn expecting(stream: &str) -> HeaderMap {
+    let mut headers = HeaderMap::new();
+    headers.insert(NATS_EXPECTED_STREAM, stream);
+    headers
 }
 
 fn read<T: DeserializeOwned>(reply: &[u8]) -> Result<T, ApiError> {

@@ -6,11 +6,13 @@ use std::{sync::Arc, time::Duration};
 use async_nats::{
     Message,
     jetstream::{
+        ErrorCode,
         consumer::{self, DeliverPolicy},
         stream,
     },
 };
 use futures_util::future::join_all;
+use prometheus::IntGauge;
 use serde::de::IgnoredAny;
 use serde_json::json;
 use tokio::sync::mpsc;
@@ -19,8 +21,9 @@ use super::{
     JetStream,
     api::ApiError,
     change_stream,
+    connection::RequestError,
     durable::{self, DurableConsumer, MessagePosition},
-    queue,
+    queue::Queue,
     session::Session,
     shared::Shared,
 };
@@ -30,12 +33,16 @@ use crate::{
         backlog::{self, Claimed, QueuedChange},
         record,
     },
+    telemetry::{GaugeGuard, METRICS},
 };
 
 /// For a backlog that was taken out of the config while no node ran.
 const FORGOTTEN_AFTER: Duration = Duration::from_hours(7 * 24);
 const MAX_COPIES_IN_FLIGHT: usize = 256;
 const RETRY_EVERY: Duration = Duration::from_millis(250);
+/// A queue that is being made refuses for a moment.
+const REFUSALS_BEFORE_WARNING: u32 = 8;
+const EVICTED: &str = "the stream dropped them before they were in the webhook's queue";
 
 impl JetStream {
     pub fn backlog(&self, name: &str, changes: mpsc::Sender<Claimed<QueuedChange>>) {
@@ -46,10 +53,10 @@ impl JetStream {
             let copying = async {
                 tokio::select! {
                     () = copy_all(&node, &names, to_copy) => {}
-                    () = durable::run(Arc::clone(&node), Queue(&names), changes) => {}
+                    () = durable::run(Arc::clone(&node), Queued { names: &names, queue: Queue::default() }, changes) => {}
                 }
             };
-            let changes = Changes { names: &names, start };
+            let changes = Changes { names: &names, start, skipped: None };
             tokio::join!(durable::run(Arc::clone(&node), changes, found), copying);
         });
     }
@@ -57,13 +64,21 @@ impl JetStream {
     pub async fn forget_backlog(&self, name: &str) {
         let Ok(Session { api, .. }) = self.node.session() else { return };
         let Names { consumer, queue, subject, .. } = Names::new(&self.node, name);
-        api.delete_consumer(&consumer).await.ok();
-        api.call::<IgnoredAny>(&format!("CONSUMER.DELETE.{queue}.{consumer}"), json!(null))
-            .await
-            .ok();
-        api.call::<IgnoredAny>(&format!("STREAM.PURGE.{queue}"), json!({ "filter": subject }))
-            .await
-            .ok();
+        let outcomes = [
+            api.delete_consumer(&consumer).await,
+            api.call(&format!("CONSUMER.DELETE.{queue}.{consumer}"), json!(null))
+                .await
+                .map(|IgnoredAny| ()),
+            api.call(&format!("STREAM.PURGE.{queue}"), json!({ "filter": subject }))
+                .await
+                .map(|IgnoredAny| ()),
+        ];
+        let is_gone = |error: &ApiError| {
+            error.is(ErrorCode::CONSUMER_NOT_FOUND) || error.is(ErrorCode::STREAM_NOT_FOUND)
+        };
+        if let Some(cause) = outcomes.into_iter().filter_map(Result::err).find(|it| !is_gone(it)) {
+            tracing::warn!(webhook = name, %cause, "a removed webhook's queue stays in NATS for a week");
+        }
     }
 }
 
@@ -99,6 +114,8 @@ fn consumer_defaults() -> consumer::Config {
 struct Changes<'a> {
     names: &'a Names,
     start: Start,
+    /// How far the stream's sequence was ahead of the consumer's, at the last message.
+    skipped: Option<i128>,
 }
 
 /// Where the consumer is to start, should this node have to create it.
@@ -122,11 +139,15 @@ struct PendingCopy {
 impl DurableConsumer for Changes<'_> {
     type Work = PendingCopy;
 
+    fn down_gauge(&self) -> &'static IntGauge {
+        &METRICS.webhook_queues_down
+    }
+
     fn label(&self) -> String {
         format!("the consumer {}", self.names.consumer)
     }
 
-    async fn prepare(&mut self, _: &Shared, session: &Session) -> Result<String, ApiError> {
+    async fn prepare(&mut self, _: &Shared, session: &Session, _: u64) -> Result<String, ApiError> {
         let (api, name) = (&session.api, &self.names.consumer);
         let last = change_stream::find(api).await?.last_message().sequence;
         let deliver_policy = match self.start {
@@ -135,10 +156,7 @@ impl DurableConsumer for Changes<'_> {
             Start::After(position) => {
                 self.start_after(session, position.sequence_in(session.epoch).min(last))
             }
-            Start::AfterTime(nanos) => {
-                let start_time = std::time::UNIX_EPOCH + Duration::from_nanos(nanos + 1);
-                DeliverPolicy::ByStartTime { start_time: start_time.into() }
-            }
+            Start::AfterTime(nanos) => durable::after_time(nanos),
         };
         let config = consumer::Config { deliver_policy, ..consumer_defaults() };
         durable::ensure(api, &api.stream, name, config).await
@@ -151,6 +169,7 @@ impl DurableConsumer for Changes<'_> {
         place: MessagePosition,
     ) -> Option<PendingCopy> {
         self.start = Start::AfterTime(place.stored_at);
+        self.count_evicted(place);
         let key = node.subjects.key_in(&message.subject)?;
         let id = record::decode(&message.payload, place.position)?.id();
         let head = format!("{} {} ", place.position.unstamped_id(), key.encoded());
@@ -160,6 +179,17 @@ impl DurableConsumer for Changes<'_> {
 }
 
 impl Changes<'_> {
+    /// The consumer passes over a message that the stream has dropped, and so falls behind in its count.
+    fn count_evicted(&mut self, place: MessagePosition) {
+        if let Some(delivery) = place.first_delivery {
+            let skipped = i128::from(place.position.sequence) - i128::from(delivery);
+            let before = self.skipped.replace(skipped).filter(|_| delivery > 1);
+            if let Some(count @ 1..) = before.and_then(|it| u64::try_from(skipped - it).ok()) {
+                backlog::report_lost(&self.names.backlog, count, EVICTED);
+            }
+        }
+    }
+
     fn start_after(&mut self, session: &Session, sequence: u64) -> DeliverPolicy {
         self.start = Start::After(Position { epoch: session.epoch, sequence });
         DeliverPolicy::ByStartSequence { start_sequence: sequence + 1 }
@@ -167,37 +197,74 @@ impl Changes<'_> {
 }
 
 async fn copy_all(node: &Shared, names: &Names, mut copies: mpsc::Receiver<Claimed<PendingCopy>>) {
-    let mut batch = Vec::new();
-    while copies.recv_many(&mut batch, MAX_COPIES_IN_FLIGHT).await > 0 {
-        join_all(batch.drain(..).map(|change| copy(node, names, change))).await;
+    let (mut batch, mut refusals, mut down) = (Vec::new(), 0, None);
+    while !batch.is_empty() || copies.recv_many(&mut batch, MAX_COPIES_IN_FLIGHT).await > 0 {
+        let outcomes = join_all(batch.iter().map(|change| copy(node, names, &change.work))).await;
+        let mut refusal = None;
+        for (change, outcome) in std::mem::take(&mut batch).into_iter().zip(outcomes) {
+            match outcome {
+                Ok(()) => change.claim.settle(),
+                Err(cause) => {
+                    batch.push(change);
+                    refusal = Some(cause);
+                }
+            }
+        }
+        match refusal {
+            None => (refusals, down) = (0, None),
+            // The supervisor reports that.
+            Some(ApiError::Request(RequestError::Disconnected | RequestError::TimedOut)) => {}
+            Some(_) if refusals < REFUSALS_BEFORE_WARNING => refusals += 1,
+            Some(cause) if down.is_none() => {
+                tracing::warn!(webhook = names.backlog, %cause, "the webhook's queue refuses changes");
+                down = Some(GaugeGuard::new(&METRICS.webhook_queues_down));
+            }
+            Some(_) => {}
+        }
+        if !batch.is_empty() {
+            tokio::time::sleep(RETRY_EVERY).await;
+        }
     }
 }
 
-/// The second stage makes the queue, and logs why if it can't.
-async fn copy(node: &Shared, names: &Names, Claimed { work, claim }: Claimed<PendingCopy>) {
-    loop {
-        let (api, id) = (node.wait_for_session().await.api, work.message_id.clone());
-        match api.publish_once(names.subject.clone(), id, work.body.clone().into()).await {
-            Ok(()) => break,
-            Err(error) if error.is_subject_full() => break backlog::overflowed(&names.backlog),
-            Err(_) => tokio::time::sleep(RETRY_EVERY).await,
+async fn copy(node: &Shared, names: &Names, change: &PendingCopy) -> Result<(), ApiError> {
+    let (api, id) = (node.wait_for_session().await.api, change.message_id.clone());
+    match api
+        .publish_once(&names.queue, names.subject.clone(), id, change.body.clone().into())
+        .await
+    {
+        Err(error) if error.is_subject_full() => {
+            backlog::overflowed(&names.backlog);
+            Ok(())
         }
+        outcome => outcome,
     }
-    claim.settle();
 }
 
 /// The second stage.
-struct Queue<'a>(&'a Names);
+struct Queued<'a> {
+    names: &'a Names,
+    queue: Queue,
+}
 
-impl DurableConsumer for Queue<'_> {
+impl DurableConsumer for Queued<'_> {
     type Work = QueuedChange;
 
-    fn label(&self) -> String {
-        format!("the queue of {} in {}", self.0.consumer, self.0.queue)
+    fn down_gauge(&self) -> &'static IntGauge {
+        &METRICS.webhook_queues_down
     }
 
-    async fn prepare(&mut self, node: &Shared, session: &Session) -> Result<String, ApiError> {
-        let Names { consumer, queue, subject, .. } = self.0;
+    fn label(&self) -> String {
+        format!("the queue of {} in {}", self.names.consumer, self.names.queue)
+    }
+
+    async fn prepare(
+        &mut self,
+        node: &Shared,
+        session: &Session,
+        taken_until: u64,
+    ) -> Result<String, ApiError> {
+        let Names { consumer, queue, subject, .. } = self.names;
         let config = stream::Config {
             name: queue.clone(),
             description: Some("flagcast: changes that a webhook has yet to be sent".into()),
@@ -207,8 +274,12 @@ impl DurableConsumer for Queue<'_> {
             max_age: FORGOTTEN_AFTER,
             ..Default::default()
         };
-        queue::ensure(&session.api, node, config).await?;
-        let config = consumer::Config { filter_subject: subject.clone(), ..consumer_defaults() };
+        let deliver_policy = self.queue.ensure(&session.api, node, config, taken_until).await?;
+        let config = consumer::Config {
+            deliver_policy,
+            filter_subject: subject.clone(),
+            ..consumer_defaults()
+        };
         durable::ensure(&session.api, queue, consumer, config).await
     }
 

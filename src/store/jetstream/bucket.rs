@@ -8,8 +8,8 @@ use serde_json::json;
 use super::{
     JetStream,
     api::{Api, ApiError},
-    change_stream,
     connection::RequestError,
+    stream_creation,
 };
 use crate::store::{
     bucket::{BucketEntry, BucketWrite, KEPT_FOR},
@@ -35,8 +35,9 @@ impl JetStream {
 
     pub async fn put(&self, write: BucketWrite<'_>) -> Result<Option<u64>, StoreError> {
         let api = self.node.session()?.api;
+        let (stream, subject) = (self.bucket_stream(), self.bucket_subject(write.key));
         let publish =
-            || api.publish(self.bucket_subject(write.key), write.value.to_vec(), write.if_revision);
+            || api.publish_to(&stream, subject.clone(), write.value.clone(), write.if_revision);
         let mut outcome = publish().await;
         if matches!(outcome, Err(ApiError::Request(RequestError::NoResponders))) {
             self.create_bucket(&api).await.map_err(|error| self.explain(error))?;
@@ -70,14 +71,9 @@ impl JetStream {
             subjects: vec![self.bucket_subject(">")],
             max_messages_per_subject: 1,
             max_age: KEPT_FOR,
-            num_replicas: change_stream::replicas(api, &self.node),
             ..Config::default()
         };
-        match api.call(&format!("STREAM.CREATE.{}", config.name), json!(config)).await {
-            // Another node was quicker, with other settings.
-            Err(error) if error.is(ErrorCode::STREAM_NAME_EXIST) => Ok(()),
-            created => created.map(|IgnoredAny| ()),
-        }
+        stream_creation::create(api, &self.node, config).await.map(drop)
     }
 
     fn bucket_stream(&self) -> String {
@@ -89,7 +85,7 @@ impl JetStream {
     }
 
     fn explain(&self, error: ApiError) -> StoreError {
-        if !matches!(&error, ApiError::Request(error) if error.may_lack_permission()) {
+        if !matches!(&error, ApiError::Request(RequestError::Forbidden(_))) {
             return error.into();
         }
         let (stream, namespace) = (self.bucket_stream(), &self.node.config.namespace);

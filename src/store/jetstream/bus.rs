@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 
 use futures_util::StreamExt;
 
-use super::{JetStream, connection::Connection, session::Session, shared::Shared};
+use super::{JetStream, shared::Shared, side_connection::SideConnection};
 use crate::store::bus::End;
 
 const MAX_WAITING: usize = 256;
@@ -17,26 +17,25 @@ impl JetStream {
         tokio::spawn(async move {
             // The supervisor logs why NATS can't be reached.
             while !end.sender.is_closed() {
-                let session = node.wait_for_session().await;
+                node.wait_for_session().await;
                 while end.receiver.try_recv().is_ok() {}
-                carry(&node, &session, topic, &mut end).await;
+                carry(&node, topic, &mut end).await;
                 tokio::time::sleep(RETRY_EVERY).await;
             }
         });
     }
 }
 
-async fn carry(node: &Shared, session: &Session, topic: &str, end: &mut End) -> Option<()> {
-    let name = format!("flagcast-{}-{topic}", node.name);
-    let address = session.api.connection.address();
-    let connection = Connection::open(&node.config, address, &name, MAX_WAITING).await.ok()?;
-    let subject = format!("{}.{topic}", node.config.namespace);
-    let mut heard = connection.client().subscribe(subject.clone()).await.ok()?;
+async fn carry(node: &Shared, topic: &str, end: &mut End) -> Option<()> {
+    let side = SideConnection::open(node, topic, MAX_WAITING).await?;
+    let (connection, subject) =
+        (&side.api.connection, format!("{}.{topic}", node.config.namespace));
+    let mut heard = connection.subscribe(subject.clone()).await.ok()?;
     let mut checks = tokio::time::interval(RETRY_EVERY);
     loop {
         tokio::select! {
-            () = node.session_ended(session) => return None,
-            _ = checks.tick() => connection.is_open().then_some(())?,
+            () = node.session_ended(side.session()) => return None,
+            _ = checks.tick() => side.is_current(node).then_some(())?,
             message = end.receiver.recv() => connection.publish(subject.as_str().into(), message?).await,
             message = heard.next() => end.sender.send(message?.payload).await.ok()?,
         }

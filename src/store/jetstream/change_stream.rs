@@ -14,7 +14,8 @@ use super::{
     api::{Api, ApiError},
     config::Delivery,
     shared::Shared,
-    subjects::Subjects,
+    stream_creation,
+    subjects::{self, Subjects},
 };
 use crate::{
     change::{EnvironmentKey, Epoch},
@@ -34,7 +35,8 @@ pub struct StreamInfo(Info);
 #[derive(Clone, PartialEq)]
 pub struct LastMessage {
     pub sequence: u64,
-    time: i128,
+    /// In nanoseconds since 1970.
+    pub time: i128,
 }
 
 /// A server that is cut off from its peers still answers, with the state that it last knew.
@@ -61,11 +63,16 @@ pub async fn find_or_create(api: &Api, node: &Shared) -> Result<StreamInfo, ApiE
         Err(error) if error.is(ErrorCode::STREAM_NOT_FOUND) => {}
         found => return found,
     }
-    match create(api, node).await {
-        Ok(()) => tracing::info!(stream = api.stream, "created the stream"),
-        // Another node was quicker, with other settings.
-        Err(error) if error.is(ErrorCode::STREAM_NAME_EXIST) => {}
-        Err(error) => return Err(error),
+    let config = Config {
+        name: api.stream.clone(),
+        description: Some("flagcast: the last changes of each environment".into()),
+        subjects: vec![node.subjects.all()],
+        max_messages_per_subject: KEPT_PER_ENVIRONMENT as i64,
+        max_consumers: MAX_CONSUMERS,
+        ..Config::default()
+    };
+    if stream_creation::create(api, node, config).await? {
+        tracing::info!(stream = api.stream, "created the stream");
     }
     find(api).await
 }
@@ -83,34 +90,6 @@ pub async fn environments(api: &Api, subjects: &Subjects) -> Result<Vec<Environm
     }
 }
 
-pub fn replicas(api: &Api, node: &Shared) -> usize {
-    let clustered = api.connection.client().server_info().cluster.is_some();
-    node.config.replicas.unwrap_or(if clustered { 3 } else { 1 })
-}
-
-async fn create(api: &Api, node: &Shared) -> Result<(), ApiError> {
-    let what = format!("STREAM.CREATE.{}", api.stream);
-    let mut config = Config {
-        name: api.stream.clone(),
-        description: Some("flagcast: the last changes of each environment".into()),
-        subjects: vec![node.subjects.all()],
-        max_messages_per_subject: KEPT_PER_ENVIRONMENT as i64,
-        max_consumers: MAX_CONSUMERS,
-        num_replicas: replicas(api, node),
-        ..Config::default()
-    };
-    let mut created = api.call::<Value>(&what, json!(config)).await;
-    if created.as_ref().is_err_and(|error| error.is(ErrorCode::MAXIMUM_CONSUMERS_LIMIT)) {
-        // The account has a lower limit, which a stream may not exceed.
-        let account: Value = api.call("INFO", Value::Null).await?;
-        let tier = &account["tiers"][format!("R{}", config.num_replicas)];
-        let limits = if tier.is_null() { &account["limits"] } else { &tier["limits"] };
-        config.max_consumers = i32::deserialize(&limits["max_consumers"]).unwrap_or_default();
-        created = api.call(&what, json!(config)).await;
-    }
-    created.map(drop)
-}
-
 impl StreamInfo {
     /// The time of creation outlasts restarts and changes of leader.
     pub fn epoch(&self) -> Epoch {
@@ -125,6 +104,10 @@ impl StreamInfo {
         }
     }
 
+    pub fn replicas(&self) -> usize {
+        self.0.config.num_replicas
+    }
+
     /// Whether regular trial writes would neither pile up nor take the place of a change.
     pub fn has_room_for_trials(&self) -> bool {
         self.0.config.max_messages_per_subject > 0 && self.0.config.max_messages <= 0
@@ -133,7 +116,8 @@ impl StreamInfo {
     /// Why the stream won't do, if it won't.
     pub fn fatal_problems(&self, node: &Shared) -> Option<String> {
         let config = &self.0.config;
-        let covered = config.subjects.iter().any(|pattern| node.subjects.are_covered_by(pattern));
+        let covered =
+            config.subjects.iter().any(|pattern| subjects::covers(pattern, &node.subjects.all()));
         let uncovered = format!("its subjects must include {}", node.subjects.all());
         let faults = join_true([
             (!covered, uncovered.as_str()),
@@ -170,7 +154,21 @@ impl StreamInfo {
             && (config.max_messages > 0 || config.max_bytes > 0);
         let few_consumers =
             node.config.delivery == Delivery::PerClient && config.max_consumers <= 1000;
+        let others = ["inbox.x", "webhook.x", "mirror.x.x", "tail"]
+            .map(|it| format!("{}.{it}", node.config.namespace));
+        let takes_others = config
+            .subjects
+            .iter()
+            .any(|pattern| others.iter().any(|it| subjects::covers(pattern, it)));
         join_true([
+            (
+                takes_others,
+                "it takes the subjects of the inbox, webhooks, the mirror or the tail, which need their own; give it only <namespace>.change.*",
+            ),
+            (
+                config.num_replicas == 2,
+                "with two replicas it takes no change while either server is down; add a third server, and a third replica",
+            ),
             (
                 config.storage != StorageType::File,
                 "it is kept in memory, so a restart of NATS loses it",
@@ -189,7 +187,7 @@ impl StreamInfo {
     }
 }
 
-fn join_true<const N: usize>(checks: [(bool, &str); N]) -> Option<String> {
+pub fn join_true<const N: usize>(checks: [(bool, &str); N]) -> Option<String> {
     let held: Vec<_> =
         checks.into_iter().filter(|(holds, _)| *holds).map(|(_, text)| text).collect();
     (!held.is_empty()).then(|| held.join("; "))

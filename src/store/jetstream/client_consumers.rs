@@ -4,7 +4,11 @@
 //! Push consumers would have NATS make every copy at the moment that a change is stored, and so delay
 //! the writes. The pulls have a connection of their own, so that they never queue before a publish.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
 
 use async_nats::{Message, StatusCode, Subject, Subscriber, jetstream::consumer};
 use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
@@ -16,16 +20,16 @@ use tokio::{
 use tracing::{info, warn};
 
 use super::{
-    api::{Api, ApiError},
-    connection::{ACK, Connection},
+    api::{Api, ApiError, batch_limit_in},
+    connection::{ACK, RequestError},
     creation_rate::{CreationRate, MAX_IN_FLIGHT},
     delivery_records::{ConsumerId, Creation, DeliveryRecords, Pull},
     pull_rate::PullRate,
     shared::{Shared, closed},
+    side_connection::SideConnection,
     subjects::DeliveryInfo,
 };
 use crate::{
-    change::Epoch,
     store::{
         events::{ClientId, DeliveryEvent},
         health::Condition,
@@ -78,8 +82,7 @@ fn publish_counts(records: &DeliveryRecords<Subject>) {
 struct ConsumerSession {
     node: Arc<Shared>,
     api: Arc<Api>,
-    session_number: u64,
-    epoch: Epoch,
+    side: SideConnection,
     reply_prefix: String,
     /// To pulls: copies, and statuses.
     replies: Subscriber,
@@ -100,22 +103,17 @@ enum SessionEnd {
 
 impl ConsumerSession {
     async fn begin(node: &Arc<Shared>) -> Self {
-        let name = format!("flagcast {} clients", node.name);
         loop {
             let mut health = node.health.subscribe();
             // By then the node has its own consumer, which must get a place before any client's.
             health.wait_for(|health| !matches!(health.condition, Condition::Down(_))).await.ok();
-            if let Ok(session) = node.session()
-                && let address = session.api.connection.address()
-                && let Ok(connection) =
-                    Connection::open(&node.config, address, &name, REPLY_BACKLOG).await
-                && let Ok((reply_prefix, replies)) = connection.replies().await
+            if let Some(side) = SideConnection::open(node, "clients", REPLY_BACKLOG).await
+                && let Ok((reply_prefix, replies)) = side.api.connection.replies().await
             {
                 return Self {
                     node: Arc::clone(node),
-                    api: Arc::new(Api { connection, stream: node.config.namespace.clone() }),
-                    session_number: session.number,
-                    epoch: session.epoch,
+                    api: Arc::clone(&side.api),
+                    side,
                     reply_prefix,
                     replies,
                     pull_rate: PullRate::new(Instant::now()),
@@ -136,7 +134,7 @@ impl ConsumerSession {
         records: &mut DeliveryRecords<Subject>,
         closing: &mut watch::Receiver<bool>,
     ) -> SessionEnd {
-        records.begin_session(self.epoch);
+        records.begin_session(self.side.session().epoch);
         let mut ticks = tokio::time::interval(TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut is_closing = false;
@@ -158,7 +156,7 @@ impl ConsumerSession {
                 Some((id, outcome)) = self.creating.next() => self.on_created(id, outcome, records),
                 Some((id, deleted)) = self.deleting.next() => self.on_deleted(id, deleted, records),
                 _ = ticks.tick() => {
-                    if !self.is_current() {
+                    if !self.side.is_current(&self.node) {
                         return SessionEnd::Replaced;
                     }
                     self.tick(records);
@@ -171,12 +169,11 @@ impl ConsumerSession {
         }
     }
 
-    fn is_current(&self) -> bool {
-        self.api.connection.is_open()
-            && self.node.session().is_ok_and(|session| session.number == self.session_number)
-    }
-
     fn tick(&mut self, records: &mut DeliveryRecords<Subject>) {
+        if self.node.needs_consumer_room.swap(false, Ordering::Relaxed) {
+            records.give_up_consumer();
+            self.rate.leave_room(Instant::now());
+        }
         self.rate.try_again();
         records.tick();
         let lost = std::mem::take(&mut records.lost);
@@ -225,8 +222,11 @@ impl ConsumerSession {
         let (allowed, again_at) = self.pull_rate.allowance(records.pulls_in_flight(), now);
         for _ in 0..allowed {
             let Pull { id, batch } = records.next_pull(self.max_batch)?;
-            let subject =
-                format!("$JS.API.CONSUMER.MSG.NEXT.{}.{}", self.api.stream, self.name(id));
+            let subject = self.api.subject(format_args!(
+                "CONSUMER.MSG.NEXT.{}.{}",
+                self.api.stream,
+                self.name(id)
+            ));
             let reply = format!("{}.{}-{}", self.reply_prefix, id.client.0, id.attempt);
             let body = format!(r#"{{"batch":{batch},"no_wait":true}}"#);
             self.api.connection.publish_with_reply(subject, reply, body.into()).await;
@@ -257,9 +257,7 @@ impl ConsumerSession {
             Some(StatusCode::NO_RESPONDERS) => records.consumer_gone(parse_name(&message.subject)?),
             Some(_) => {
                 records.pull_ended(parse_name(&message.subject)?);
-                let limit =
-                    message.description?.strip_prefix("Exceeded MaxRequestBatch of ")?.parse();
-                self.max_batch = limit.ok().filter(|limit| *limit > 0)?;
+                self.max_batch = batch_limit_in(&message)?.try_into().ok()?;
             }
         }
         Some(())
@@ -290,7 +288,13 @@ impl ConsumerSession {
                 self.rate.succeeded();
             }
             Err(cause) => {
-                records.creation_failed(id, !matches!(cause, ApiError::Refused(_)));
+                records.creation_failed(
+                    id,
+                    !matches!(
+                        cause,
+                        ApiError::Refused(_) | ApiError::Request(RequestError::Forbidden(_))
+                    ),
+                );
                 self.rate.failed();
                 if !std::mem::replace(&mut self.warned, true) {
                     warn!(%cause, "JetStream refuses consumers; the node's own serves those clients meanwhile");

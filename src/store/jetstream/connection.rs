@@ -11,15 +11,15 @@ use std::{
 };
 
 use async_nats::{
-    Client, ConnectOptions, Event, HeaderMap, Message, ServerError, StatusCode, Subject,
-    Subscriber, connection::State,
+    Client, ConnectOptions, HeaderMap, Message, StatusCode, Subject, Subscriber,
+    client::PublishErrorKind, connection::State,
 };
 use bytes::Bytes;
 use futures_util::StreamExt;
 use parking_lot::Mutex;
 use tokio::{sync::oneshot, task::AbortHandle};
 
-use super::config::{JetStreamConfig, Login};
+use super::{complaints::Complaint, config::JetStreamConfig, login};
 use crate::store::error::StoreError;
 
 /// The verdict that a message is done with.
@@ -31,24 +31,23 @@ const PING_EVERY: Duration = Duration::from_secs(2);
 
 #[derive(Debug, thiserror::Error)]
 pub enum RequestError {
-    #[error("NATS is not connected{0}")]
-    Disconnected(String),
-    #[error("NATS did not answer in time{0}")]
-    TimedOut(String),
-    #[error("JetStream does not answer; start NATS with -js, and enable it for the account")]
+    #[error("NATS is not connected")]
+    Disconnected,
+    #[error("NATS did not answer in time; it is frozen, overloaded or choosing a leader")]
+    TimedOut,
+    #[error(
+        "JetStream does not answer; start NATS with -js, enable it for the account, and check \
+         NATS_JS_DOMAIN"
+    )]
     NoResponders,
+    #[error("{0}")]
+    Forbidden(String),
+    #[error("a message is larger than NATS's max_payload; raise that to 64 KiB or more")]
+    TooLarge,
 }
 
-const PERMISSION_MISSING: &str = " (a permission is missing; see the NATS server's log)";
-
-impl RequestError {
-    /// NATS does not answer a request that it refuses. It only complains on the connection.
-    pub fn may_lack_permission(&self) -> bool {
-        matches!(self, Self::TimedOut(complaint) if complaint == PERMISSION_MISSING)
-    }
-}
-
-type Waiting = Arc<Mutex<HashMap<u64, oneshot::Sender<Message>>>>;
+/// By number: each request's subject, and who waits for its answer.
+type Waiting = Arc<Mutex<HashMap<u64, (Subject, oneshot::Sender<Result<Message, RequestError>>)>>>;
 
 /// A server from `NATS_URL`, or one that such a server told us of.
 #[derive(Clone, PartialEq)]
@@ -66,8 +65,6 @@ pub struct Connection {
     waiting: Waiting,
     reply_reader: AbortHandle,
     is_closed: AtomicBool,
-    /// The last thing that NATS or its client complained of, as the end of a sentence.
-    last_error: Arc<Mutex<String>>,
 }
 
 impl Connection {
@@ -78,45 +75,35 @@ impl Connection {
         name: &str,
         backlog: usize,
     ) -> Result<Self, StoreError> {
-        let last_error = Arc::<Mutex<String>>::default();
-        let noted = Arc::clone(&last_error);
-        let mut options = login(config)?
-            .name(name)
-            .subscription_capacity(backlog)
-            .connection_timeout(CONNECT_TIMEOUT)
-            .ping_interval(PING_EVERY)
-            .ignore_discovered_servers()
-            // async-nats reads 0 as "for ever". What this one try opens is never used.
-            .max_reconnects(1)
-            .event_callback(move |event| {
-                note(&noted, event);
-                async {}
-            });
-        if let Some(name) = &address.tls_name {
-            options = options.tls_server_name(name);
-        }
-        let unreachable = |error: &dyn std::fmt::Display| {
-            StoreError::new(format!(
-                "cannot connect to NATS at {}: {error}; check NATS_URL, its credentials, and that \
-                 NATS is running",
-                address.url
-            ))
+        let waiting = Waiting::default();
+        let options = || {
+            let waiting = Arc::clone(&waiting);
+            let options = ConnectOptions::new()
+                .name(name)
+                .subscription_capacity(backlog)
+                .connection_timeout(CONNECT_TIMEOUT)
+                .ping_interval(PING_EVERY)
+                .ignore_discovered_servers()
+                // async-nats reads 0 as "for ever". What this one try opens is never used.
+                .max_reconnects(1)
+                .event_callback(move |event| {
+                    Complaint::of(event).inspect(|complaint| on_complaint(complaint, &waiting));
+                    async {}
+                });
+            address.tls_name.iter().fold(options, ConnectOptions::tls_server_name)
         };
-        let client = options.connect(&address.url).await.map_err(|error| unreachable(&error))?;
+        let client = login::connect(config, &address.url, options).await?;
 
         let inbox = client.new_inbox();
-        let replies = client.subscribe(format!("{inbox}.*")).await;
-        let waiting = Waiting::default();
-        let last = distribute(replies.map_err(|error| unreachable(&error))?, Arc::clone(&waiting));
+        let replies = client.subscribe(format!("{inbox}.*")).await.map_err(StoreError::new)?;
         Ok(Self {
             client,
             address: address.clone(),
             inbox,
             next_request: AtomicU64::new(0),
+            reply_reader: tokio::spawn(distribute(replies, Arc::clone(&waiting))).abort_handle(),
             waiting,
-            reply_reader: tokio::spawn(last).abort_handle(),
             is_closed: AtomicBool::new(false),
-            last_error,
         })
     }
 
@@ -143,18 +130,20 @@ impl Connection {
 
     /// A new subject for consumers to deliver to. NATS reaps them once it has no subscriber.
     pub async fn deliveries(&self) -> Result<(String, Subscriber), RequestError> {
-        self.check_connected()?;
         let subject = self.client.new_inbox();
-        let subscriber = self.client.subscribe(subject.clone()).await;
-        Ok((subject, subscriber.map_err(|_| self.disconnected())?))
+        Ok((subject.clone(), self.subscribe(subject).await?))
     }
 
     /// A new prefix for reply subjects, and all that is sent to `<prefix>.<anything>`.
     pub async fn replies(&self) -> Result<(String, Subscriber), RequestError> {
-        self.check_connected()?;
         let prefix = self.client.new_inbox();
-        let subscriber = self.client.subscribe(format!("{prefix}.*")).await;
-        Ok((prefix, subscriber.map_err(|_| self.disconnected())?))
+        let replies = self.subscribe(format!("{prefix}.*")).await?;
+        Ok((prefix, replies))
+    }
+
+    pub async fn subscribe(&self, subject: String) -> Result<Subscriber, RequestError> {
+        self.check_connected()?;
+        self.client.subscribe(subject).await.map_err(|_| RequestError::Disconnected)
     }
 
     /// Only queues it, and waits for no answer.
@@ -171,8 +160,13 @@ impl Connection {
 
     /// It is dropped while the connection is down.
     pub async fn publish(&self, subject: Subject, body: Bytes) {
-        if self.check_connected().is_ok() {
-            self.client.publish(subject, body).await.ok();
+        if self.check_connected().is_ok()
+            && let Err(error) = self.client.publish(subject, body).await
+            && error.kind() == PublishErrorKind::MaxPayloadExceeded
+        {
+            let complaint = Complaint::Other(RequestError::TooLarge.to_string());
+            complaint.count();
+            complaint.log();
         }
     }
 
@@ -185,31 +179,30 @@ impl Connection {
         // Otherwise the request would be queued, and sent long after its caller gave up.
         self.check_connected()?;
         let number = self.next_request.fetch_add(1, Ordering::Relaxed);
-        let (sender, reply) = oneshot::channel();
-        self.waiting.lock().insert(number, sender);
+        let (subject, (sender, reply)) = (Subject::from(subject), oneshot::channel());
+        self.waiting.lock().insert(number, (subject.clone(), sender));
         let _forget = Forget(&self.waiting, number);
 
         let exchange = async {
             let inbox = format!("{}.{number}", self.inbox);
-            self.client.publish_with_reply_and_headers(subject, inbox, headers, body).await.ok()?;
-            reply.await.ok()
+            let sent = self.client.publish_with_reply_and_headers(subject, inbox, headers, body);
+            sent.await.map_err(|error| match error.kind() {
+                PublishErrorKind::MaxPayloadExceeded => RequestError::TooLarge,
+                _ => RequestError::Disconnected,
+            })?;
+            reply.await.unwrap_or(Err(RequestError::Disconnected))
         };
-        match tokio::time::timeout(REQUEST_TIMEOUT, exchange).await {
-            Ok(Some(reply)) if reply.status == Some(StatusCode::NO_RESPONDERS) => {
+        let reply = tokio::time::timeout(REQUEST_TIMEOUT, exchange).await;
+        match reply.map_err(|_| RequestError::TimedOut)?? {
+            reply if reply.status == Some(StatusCode::NO_RESPONDERS) => {
                 Err(RequestError::NoResponders)
             }
-            Ok(Some(reply)) => Ok(reply.payload),
-            Ok(None) => Err(self.disconnected()),
-            Err(_) => Err(RequestError::TimedOut(self.last_error.lock().clone())),
+            reply => Ok(reply.payload),
         }
     }
 
     fn check_connected(&self) -> Result<(), RequestError> {
-        if self.is_open() { Ok(()) } else { Err(self.disconnected()) }
-    }
-
-    fn disconnected(&self) -> RequestError {
-        RequestError::Disconnected(self.last_error.lock().clone())
+        if self.is_open() { Ok(()) } else { Err(RequestError::Disconnected) }
     }
 }
 
@@ -230,41 +223,25 @@ impl Drop for Forget<'_> {
 async fn distribute(mut replies: Subscriber, waiting: Waiting) {
     while let Some(reply) = replies.next().await {
         let number = reply.subject.rsplit('.').next().and_then(|token| token.parse().ok());
-        if let Some(sender) = number.and_then(|number| waiting.lock().remove(&number)) {
-            sender.send(reply).ok();
+        if let Some((_, sender)) = number.and_then(|number| waiting.lock().remove(&number)) {
+            sender.send(Ok(reply)).ok();
         }
     }
 }
 
-fn login(config: &JetStreamConfig) -> Result<ConnectOptions, StoreError> {
-    let mut options = match &config.login {
-        None => ConnectOptions::new(),
-        Some(Login::Token(token)) => ConnectOptions::with_token(token.clone()),
-        Some(Login::Password(user, password)) => {
-            ConnectOptions::with_user_and_password(user.clone(), password.clone())
-        }
-        Some(Login::Creds(creds)) => ConnectOptions::with_credentials(creds)
-            .map_err(|_| StoreError::new("NATS_CREDS is not a credentials file"))?,
-    };
-    if let Some(ca) = &config.ca {
-        options = options.add_root_certificates(ca.clone()).require_tls(true);
+/// A request that was refused fails with that cause, and its caller reports it.
+fn on_complaint(complaint: &Complaint, waiting: &Waiting) {
+    let mut refused = Vec::new();
+    if let Complaint::Publish(forbidden) = complaint {
+        let mut waiting = waiting.lock();
+        refused
+            .extend(waiting.extract_if(|_, (subject, _)| subject.eq_ignore_ascii_case(forbidden)));
     }
-    if let Some([certificate, key]) = &config.identity {
-        options =
-            options.add_client_certificate(certificate.clone(), key.clone()).require_tls(true);
+    complaint.count();
+    if refused.is_empty() {
+        complaint.log();
     }
-    Ok(options)
-}
-
-fn note(last_error: &Mutex<String>, event: Event) {
-    *last_error.lock() = match event {
-        // The rest of this message is a subject, which may hold an environment key.
-        Event::ServerError(ServerError::Other(text))
-            if text.to_lowercase().contains("permissions") =>
-        {
-            PERMISSION_MISSING.into()
-        }
-        Event::ServerError(error) => format!(" ({error})"),
-        _ => return,
-    };
+    for (_, (_, sender)) in refused {
+        sender.send(Err(RequestError::Forbidden(complaint.explain()))).ok();
+    }
 }

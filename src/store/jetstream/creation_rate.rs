@@ -14,9 +14,11 @@ pub const MAX_IN_FLIGHT: usize = 32;
 const BURST_ARRIVALS: usize = 100;
 const BURST_SPAN: Duration = Duration::from_millis(50);
 const LONGEST_WAIT: Duration = Duration::from_secs(2);
+const ROOM_LEFT_FOR: Duration = Duration::from_secs(3);
 
 pub struct CreationRate {
     window: usize,
+    paused_until: Instant,
     span_began: Instant,
     arrivals: usize,
     /// When the surge began, and when it will be over unless more clients come.
@@ -25,12 +27,12 @@ pub struct CreationRate {
 
 impl CreationRate {
     pub fn new(now: Instant) -> Self {
-        Self { window: MAX_IN_FLIGHT, span_began: now, arrivals: 0, burst: None }
+        Self { window: MAX_IN_FLIGHT, paused_until: now, span_began: now, arrivals: 0, burst: None }
     }
 
     /// How many creations may be in flight.
     pub fn allowance(&self, now: Instant) -> usize {
-        if self.waits_until(now).is_some() { 0 } else { self.window }
+        if self.waits_until(now).is_some() || now < self.paused_until { 0 } else { self.window }
     }
 
     pub fn waits_until(&self, now: Instant) -> Option<Instant> {
@@ -46,6 +48,11 @@ impl CreationRate {
             let going_on = self.burst.filter(|(_, over)| *over > now);
             self.burst = Some((going_on.map_or(now, |(began, _)| began), now + 2 * BURST_SPAN));
         }
+    }
+
+    /// So that no client takes a place that was freed for a more important consumer.
+    pub fn leave_room(&mut self, now: Instant) {
+        self.paused_until = now + ROOM_LEFT_FOR;
     }
 
     pub fn succeeded(&mut self) {

@@ -233,6 +233,17 @@ impl<Ack> DeliveryRecords<Ack> {
         }
     }
 
+    /// Deletes the newest client's consumer. That client waits for another, as a new one does.
+    pub fn give_up_consumer(&mut self) {
+        let mut holders = self.clients.iter_mut().filter(|(_, client)| client.state.has_consumer());
+        if let Some((&client, holder)) = holders.next_back() {
+            let id = ConsumerId { client, attempt: holder.attempt };
+            holder.pulled = holder.written;
+            self.to_delete.push_front(id);
+            self.replace_consumer(id);
+        }
+    }
+
     pub fn tick(&mut self) {
         let (mut due, mut silent) = (Vec::new(), Vec::new());
         for (&id, client) in &mut self.clients {

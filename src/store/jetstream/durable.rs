@@ -4,19 +4,19 @@
 //! gives the message to another.
 
 use std::{
-    collections::{BTreeMap, btree_map::Entry},
     sync::Arc,
-    time::Duration,
+    time::{Duration, UNIX_EPOCH},
 };
 
 use async_nats::{
     Message, StatusCode, Subject, Subscriber,
     jetstream::{
         ErrorCode,
-        consumer::{self, AckPolicy, pull::BatchConfig},
+        consumer::{self, AckPolicy, DeliverPolicy, pull::BatchConfig},
     },
 };
 use futures_util::StreamExt;
+use prometheus::IntGauge;
 use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 use tokio::{
@@ -26,15 +26,17 @@ use tokio::{
 use tracing::{info, warn};
 
 use super::{
-    api::{Api, ApiError},
-    connection::{Connection, RequestError},
+    api::{Api, ApiError, batch_limit_in},
+    connection::{ACK, RequestError},
+    held_messages::{Arrival, HAND_BACK, HeldMessages},
     session::Session,
     shared::Shared,
     subjects::DeliveryInfo,
 };
 use crate::{
-    change::Position,
+    change::{Position, Time},
     store::backlog::{Claim, Claimed, Outcome},
+    telemetry::GaugeGuard,
 };
 
 const ACK_WAIT: Duration = Duration::from_secs(8);
@@ -42,10 +44,11 @@ const REPORT_PROGRESS_EVERY: Duration = Duration::from_secs(2);
 const PULL_EXPIRY: Duration = Duration::from_secs(1);
 /// A pull that is neither filled nor expired by then was lost.
 const PULL_OVERDUE: Duration = Duration::from_secs(3);
-const HAND_BACK: &str = "-NAK";
 const LARGEST_PULL: usize = 256;
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
-const LONGEST_PAUSE: Duration = Duration::from_secs(8);
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+/// An election can take this long.
+const OUT_OF_ORDER_AFTER: Duration = Duration::from_secs(6);
 
 /// What sets one durable consumer apart from another.
 pub trait DurableConsumer {
@@ -54,8 +57,16 @@ pub trait DurableConsumer {
     /// What the log calls it.
     fn label(&self) -> String;
 
-    /// Makes sure that the consumer exists, and returns `<stream>.<consumer>`.
-    async fn prepare(&mut self, node: &Shared, session: &Session) -> Result<String, ApiError>;
+    fn down_gauge(&self) -> &'static IntGauge;
+
+    /// Makes sure that the consumer exists, and returns `<stream>.<consumer>`. What was stored before
+    /// `taken_until`, in nanoseconds since 1970, has probably been dealt with.
+    async fn prepare(
+        &mut self,
+        node: &Shared,
+        session: &Session,
+        taken_until: u64,
+    ) -> Result<String, ApiError>;
 
     /// `None` for a message that is no work for anyone.
     fn read(
@@ -72,6 +83,14 @@ pub struct MessagePosition {
     pub position: Position,
     /// In nanoseconds since 1970.
     pub stored_at: u64,
+    /// The consumer's count of deliveries, unless it has delivered this message before.
+    pub first_delivery: Option<u64>,
+}
+
+/// In nanoseconds since 1970.
+pub fn after_time(nanos: u64) -> DeliverPolicy {
+    let start_time = UNIX_EPOCH + Duration::from_nanos(nanos + 1);
+    DeliverPolicy::ByStartTime { start_time: start_time.into() }
 }
 
 /// One that exists is left as it is. Returns `<stream>.<consumer>`.
@@ -88,10 +107,9 @@ pub async fn ensure(
     }
     let (durable_name, ack_policy) = (Some(name.into()), AckPolicy::Explicit);
     let config = consumer::Config { durable_name, ack_policy, ack_wait: ACK_WAIT, ..config };
-    let request = json!({ "stream_name": stream, "config": config, "action": "create" });
-    match api.call(&format!("CONSUMER.CREATE.{path}"), request).await {
+    match api.create_within_limits(stream, name, config).await {
         Err(error) if error.is(ErrorCode::CONSUMER_ALREADY_EXISTS) => Ok(path),
-        created => created.map(|IgnoredAny| path),
+        created => created.map(|()| path),
     }
 }
 
@@ -102,8 +120,19 @@ pub async fn run<D: DurableConsumer>(
     work: mpsc::Sender<Claimed<D::Work>>,
 ) {
     let (claims, outcomes) = mpsc::unbounded_channel();
-    let held = BTreeMap::new();
-    let mut puller = Puller { node, consumer, work, held, claims, outcomes, pull: None };
+    let (held, pull, down) = Default::default();
+    let mut puller = Puller {
+        node,
+        consumer,
+        work,
+        held,
+        claims,
+        outcomes,
+        pull,
+        taken_until: 0,
+        max_batch: LARGEST_PULL,
+        down,
+    };
     let work = puller.work.clone();
     tokio::select! {
         () = puller.keep_pulling() => {}
@@ -121,6 +150,9 @@ struct Puller<D: DurableConsumer> {
     claims: mpsc::UnboundedSender<Outcome>,
     outcomes: mpsc::UnboundedReceiver<Outcome>,
     pull: Option<Pull>,
+    taken_until: u64,
+    max_batch: usize,
+    down: Option<GaugeGuard>,
 }
 
 /// The subscription that pulls deliver to.
@@ -149,97 +181,136 @@ impl Pull {
     }
 }
 
-/// What has been handed on, by stream sequence: when it was stored, and where to acknowledge it.
-type HeldMessages = BTreeMap<u64, (u64, Subject)>;
-
 impl<D: DurableConsumer> Puller<D> {
     async fn keep_pulling(&mut self) {
-        let (mut pause, mut warned) = (FIRST_PAUSE, false);
+        let (mut pause, mut failing_since) = (FIRST_PAUSE, None);
         loop {
             self.pull = None;
             let session = self.node.wait_for_session().await;
+            let taken_until = self.taken_until.max(session.last_run_at);
             let prepared = async {
-                let path = self.consumer.prepare(&self.node, &session).await?;
+                let path = self.consumer.prepare(&self.node, &session, taken_until).await?;
                 Ok((path, session.api.connection.deliveries().await?))
             };
-            match prepared.await {
+            let cause = match prepared.await {
                 Ok((path, (inbox, messages))) => {
-                    if std::mem::take(&mut warned) {
-                        info!("{} works again", self.consumer.label());
-                    }
-                    pause = FIRST_PAUSE;
                     self.pull = Some(Pull { messages, awaited: 0, last_message_at: None });
-                    self.pull(&session, &path, inbox).await;
+                    self.pull(&session, &path, inbox, &mut failing_since).await
                 }
                 // The supervisor reports that.
-                Err(ApiError::Request(RequestError::Disconnected(_))) => {}
+                Err(ApiError::Request(RequestError::Disconnected)) => None,
                 Err(cause) => {
-                    pause = (pause * 2).min(LONGEST_PAUSE);
-                    if pause == LONGEST_PAUSE && !std::mem::replace(&mut warned, true) {
-                        warn!(%cause, "{} is out of order", self.consumer.label());
-                    }
+                    self.node.make_room_if_needed(&cause);
+                    Some(cause.to_string())
                 }
+            };
+            pause =
+                if failing_since.is_some() { (pause * 2).min(LONGEST_PAUSE) } else { FIRST_PAUSE };
+            if let Some(cause) = cause
+                && failing_since.get_or_insert_with(Instant::now).elapsed() >= OUT_OF_ORDER_AFTER
+                && self.down.is_none()
+            {
+                warn!(cause, "{} is out of order", self.consumer.label());
+                self.down = Some(GaugeGuard::new(self.consumer.down_gauge()));
             }
             timeout(pause, self.node.session_ended(&session)).await.ok();
         }
     }
 
-    /// Returns at any sign of a fault in the consumer.
-    async fn pull(&mut self, session: &Session, path: &str, inbox: String) -> Option<()> {
+    /// Returns at any sign of a fault, with its cause if it is the consumer's.
+    async fn pull(
+        &mut self,
+        session: &Session,
+        path: &str,
+        inbox: String,
+        failing_since: &mut Option<Instant>,
+    ) -> Option<String> {
         let connection = &session.api.connection;
-        let next = format!("$JS.API.CONSUMER.MSG.NEXT.{path}");
+        let next = session.api.subject(format_args!("CONSUMER.MSG.NEXT.{path}"));
         let mut progress_reports = tokio::time::interval(REPORT_PROGRESS_EVERY);
         progress_reports.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut overdue_at = Instant::now();
         loop {
-            let Pull { messages, awaited, last_message_at } = self.pull.as_mut()?;
+            let Pull { messages, awaited, .. } = self.pull.as_mut()?;
             tokio::select! {
                 biased;
                 () = self.node.session_ended(session) => return None,
                 Some(outcome) = self.outcomes.recv(), if connection.is_open() => {
-                    send_verdict(connection, &mut self.held, outcome).await;
+                    self.held.send_verdict(connection, outcome).await;
                 }
-                _ = progress_reports.tick() => report_progress(connection, &self.held).await,
-                message = messages.next(), if *awaited > 0 => match message? {
-                    message if message.reply.is_some() => {
-                        (*awaited, *last_message_at) = (*awaited - 1, Some(Instant::now()));
-                        self.take(session, message);
+                _ = progress_reports.tick() => self.held.report_progress(connection).await,
+                message = messages.next(), if *awaited > 0 => {
+                    if let Err(status) = self.on_reply(session, message?).await {
+                        return Some(status);
                     }
-                    message if message.status == Some(StatusCode::TIMEOUT) => *awaited = 0,
-                    _ => return None,
-                },
-                () = sleep_until(overdue_at), if *awaited > 0 => return None,
+                    *failing_since = None;
+                    if self.down.take().is_some() {
+                        info!("{} works again", self.consumer.label());
+                    }
+                }
+                () = sleep_until(overdue_at), if *awaited > 0 => {
+                    return connection.is_open().then(|| "its pulls get no answer".into());
+                }
                 // Only this task sends, so the room that it sees is still there for what it pulls.
                 Ok(()) = async { self.work.reserve().await.map(drop) }, if *awaited == 0 => {
-                    *awaited = self.work.capacity().min(LARGEST_PULL);
+                    *awaited = self.work.capacity().min(self.max_batch);
                     overdue_at = Instant::now() + PULL_OVERDUE;
                     let request = json!(BatchConfig { batch: *awaited, expires: Some(PULL_EXPIRY), ..Default::default() });
-                    let sent = connection.client().publish_with_reply(
-                        next.clone(),
-                        inbox.clone(),
-                        request.to_string().into(),
-                    );
-                    sent.await.ok();
+                    connection.publish_with_reply(next.clone(), inbox.clone(), request.to_string().into()).await;
                 }
             }
         }
     }
 
-    fn take(&mut self, session: &Session, message: Message) -> Option<()> {
-        let reply = message.reply.clone()?;
-        let DeliveryInfo { stream_sequence: sequence, stored_at, .. } =
-            DeliveryInfo::parse(&reply)?;
-        let earlier = self.held.insert(sequence, (stored_at, reply));
-        // After an outage, JetStream sends again what we are still working on.
-        if earlier.is_none_or(|(earlier, _)| earlier != stored_at) {
-            let place = MessagePosition {
-                position: Position { epoch: session.epoch, sequence },
-                stored_at,
+    async fn on_reply(&mut self, session: &Session, message: Message) -> Result<(), String> {
+        let Some(pull) = &mut self.pull else { return Ok(()) };
+        if message.reply.is_some() {
+            (pull.awaited, pull.last_message_at) = (pull.awaited - 1, Some(Instant::now()));
+            self.take(session, message).await;
+            return Ok(());
+        }
+        pull.awaited = 0;
+        if message.status != Some(StatusCode::TIMEOUT) {
+            let status = || {
+                format!(
+                    "a pull got the status {:?}",
+                    message.description.as_deref().unwrap_or("no responders")
+                )
             };
-            let claim = Claim::new(sequence, stored_at, &self.claims);
-            match self.consumer.read(&self.node, message, place) {
-                Some(work) => self.work.try_send(Claimed { work, claim }).ok()?,
-                None => claim.settle(),
+            self.max_batch = batch_limit_in(&message).ok_or_else(status)?;
+        } else if self.held.is_empty() {
+            // Another node may hold a message from just before.
+            let idle_since = Time::now().as_micros() * 1000 - 2 * PULL_EXPIRY.as_nanos() as u64;
+            self.taken_until = self.taken_until.max(idle_since);
+        }
+        Ok(())
+    }
+
+    async fn take(&mut self, session: &Session, message: Message) -> Option<()> {
+        let reply = message.reply.clone()?;
+        let DeliveryInfo {
+            stream_sequence: sequence,
+            consumer_sequence,
+            is_redelivery,
+            stored_at,
+            ..
+        } = DeliveryInfo::parse(&reply)?;
+        self.taken_until = self.taken_until.max(stored_at);
+        match self.held.insert(sequence, stored_at, reply.clone()) {
+            Arrival::Held => {}
+            Arrival::Settled => session.api.connection.acknowledge(reply, ACK).await,
+            Arrival::New => {
+                let position = Position { epoch: session.epoch, sequence };
+                let first_delivery = (!is_redelivery).then_some(consumer_sequence);
+                let claim = Claim::new(sequence, stored_at, &self.claims);
+                match self.consumer.read(
+                    &self.node,
+                    message,
+                    MessagePosition { position, stored_at, first_delivery },
+                ) {
+                    Some(work) => self.work.try_send(Claimed { work, claim }).ok()?,
+                    None => claim.settle(),
+                }
             }
         }
         Some(())
@@ -259,25 +330,10 @@ impl<D: DurableConsumer> Puller<D> {
         }
         loop {
             match timeout(REPORT_PROGRESS_EVERY, outcomes.recv()).await {
-                Ok(Some(outcome)) => send_verdict(connection, &mut held, outcome).await,
+                Ok(Some(outcome)) => held.send_verdict(connection, outcome).await,
                 Ok(None) => return,
-                Err(_) => report_progress(connection, &held).await,
+                Err(_) => held.report_progress(connection).await,
             }
         }
-    }
-}
-
-async fn send_verdict(connection: &Connection, held: &mut HeldMessages, outcome: Outcome) {
-    if let Entry::Occupied(entry) = held.entry(outcome.sequence)
-        && entry.get().0 == outcome.stored_at
-    {
-        let verdict = if outcome.is_settled { "" } else { HAND_BACK };
-        connection.acknowledge(entry.remove().1, verdict).await;
-    }
-}
-
-async fn report_progress(connection: &Connection, held: &HeldMessages) {
-    for (_, reply) in held.values() {
-        connection.acknowledge(reply.clone(), "+WPI").await;
     }
 }

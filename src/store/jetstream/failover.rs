@@ -5,7 +5,12 @@
 //! it knows. It moves only if a standby gets an answer and the active connection, asked once more,
 //! does not. A NATS that is slow everywhere therefore causes no reconnect.
 
-use std::{net::IpAddr, pin::pin, sync::Arc, time::Duration};
+use std::{
+    net::IpAddr,
+    pin::pin,
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
 
 use async_nats::{ServerAddr, jetstream::ErrorCode};
 use tokio::{
@@ -20,6 +25,7 @@ use super::{
     change_stream::{self, StreamInfo},
     connection::{Address, Connection},
     shared::Shared,
+    side_connection,
 };
 use crate::{store::error::StoreError, telemetry::METRICS};
 
@@ -146,6 +152,7 @@ impl Failover {
             let since = standbys.unneeded_since.borrow().unwrap_or_else(Instant::now);
             standbys.unneeded_since.send_replace(Some(since));
             since.elapsed() > STANDBY_KEPT_FOR
+                || self.node.has_one_connection.load(Ordering::Relaxed)
         });
     }
 
@@ -156,14 +163,15 @@ impl Failover {
         let config = &self.node.config;
         let has_tls = info.tls_required
             || source.url.starts_with("tls:")
-            || config.ca.is_some()
-            || config.identity.is_some();
+            || source.url.starts_with("wss:")
+            || config.requires_tls();
+        let schemes = if source.url.starts_with("ws") { ["ws", "wss"] } else { ["nats", "tls"] };
         let host = || Some(source.url.parse::<ServerAddr>().ok()?.host().to_owned());
         let tls_name = source.tls_name.clone().or_else(host).filter(|_| has_tls);
         // A certificate for one IP address says nothing of another.
         let tls_name = tls_name.filter(|name| name.parse::<IpAddr>().is_err());
         for peer in &info.connect_urls {
-            let url = format!("{}://{peer}", if has_tls { "tls" } else { "nats" });
+            let url = format!("{}://{peer}", schemes[usize::from(has_tls)]);
             if self.addresses.iter().all(|known| !known.url.ends_with(&format!("/{peer}"))) {
                 if self.addresses.len() == config.servers.len() + MAX_DISCOVERED {
                     self.addresses.remove(config.servers.len());
@@ -225,10 +233,12 @@ impl Standby {
         while self.unneeded_since.wait_for(Option::is_none).await.is_ok() {
             match Connection::open(config, &self.address, &name, MAX_WAITING_MESSAGES).await {
                 Ok(connection) => {
-                    let api = Arc::new(Api { connection, stream: config.namespace.clone() });
-                    self.keep_asking(&api).await;
+                    self.keep_asking(&Arc::new(Api::new(connection, config))).await;
                 }
-                Err(cause) => drop(self.reporter.send(Report::Unreachable(cause)).await),
+                Err(cause) => {
+                    side_connection::note_refusal(&self.node, &cause);
+                    self.reporter.send(Report::Unreachable(cause)).await.ok();
+                }
             }
             sleep(Duration::from_millis(fastrand::u64(250..750))).await;
         }

@@ -8,17 +8,21 @@ use async_nats::{
     Message,
     jetstream::{consumer, stream},
 };
+use prometheus::IntGauge;
 use tokio::sync::mpsc;
 
 use super::{
     JetStream,
     api::ApiError,
     durable::{self, DurableConsumer, MessagePosition},
-    queue,
+    queue::Queue,
     session::Session,
     shared::Shared,
 };
-use crate::store::backlog::{Claimed, InboxMessage};
+use crate::{
+    store::backlog::{Claimed, InboxMessage},
+    telemetry::METRICS,
+};
 
 /// Past either, JetStream refuses the publisher.
 const MAX_WAITING: i64 = 100_000;
@@ -27,22 +31,36 @@ const MAX_MESSAGE_BYTES: i32 = 64 << 10;
 impl JetStream {
     pub fn inbox(&self, messages: mpsc::Sender<Claimed<InboxMessage>>) {
         let prefix = format!("{}.inbox.", self.node.config.namespace);
-        self.spawn(durable::run(Arc::clone(&self.node), Inbox { prefix }, messages));
+        self.spawn(durable::run(
+            Arc::clone(&self.node),
+            Inbox { prefix, queue: Queue::default() },
+            messages,
+        ));
     }
 }
 
 struct Inbox {
     prefix: String,
+    queue: Queue,
 }
 
 impl DurableConsumer for Inbox {
     type Work = InboxMessage;
 
+    fn down_gauge(&self) -> &'static IntGauge {
+        &METRICS.inbox_down
+    }
+
     fn label(&self) -> String {
         format!("publishing straight to {}>", self.prefix)
     }
 
-    async fn prepare(&mut self, node: &Shared, session: &Session) -> Result<String, ApiError> {
+    async fn prepare(
+        &mut self,
+        node: &Shared,
+        session: &Session,
+        taken_until: u64,
+    ) -> Result<String, ApiError> {
         let (api, name) = (&session.api, format!("{}-inbox", node.config.namespace));
         let config = stream::Config {
             name: name.clone(),
@@ -52,9 +70,9 @@ impl DurableConsumer for Inbox {
             max_message_size: MAX_MESSAGE_BYTES,
             ..Default::default()
         };
-        queue::ensure(api, node, config).await?;
+        let deliver_policy = self.queue.ensure(api, node, config, taken_until).await?;
         // One at a time, which keeps the order.
-        let config = consumer::Config { max_ack_pending: 1, ..Default::default() };
+        let config = consumer::Config { deliver_policy, max_ack_pending: 1, ..Default::default() };
         durable::ensure(api, &name, "intake", config).await
     }
 

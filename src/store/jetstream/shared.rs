@@ -1,7 +1,11 @@
 //! The state that all of the JetStream store's tasks share.
 
-use std::sync::atomic::AtomicBool;
+use std::sync::{
+    OnceLock,
+    atomic::{AtomicBool, Ordering},
+};
 
+use async_nats::jetstream::ErrorCode;
 use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, mpsc, watch},
@@ -9,8 +13,8 @@ use tokio::{
 };
 
 use super::{
-    append_locks::AppendLocks, config::JetStreamConfig, heads::Heads, session::Session,
-    subjects::Subjects,
+    api::ApiError, append_locks::AppendLocks, config::JetStreamConfig, heads::Heads,
+    session::Session, subjects::Subjects,
 };
 use crate::{
     store::{
@@ -19,6 +23,7 @@ use crate::{
         health::Reporter,
     },
     support::mailbox::Mailbox,
+    telemetry::METRICS,
 };
 
 pub struct Shared {
@@ -32,6 +37,12 @@ pub struct Shared {
     pub check_now: Notify,
     /// A change could not be stored, so a trial write is due.
     pub write_failed: AtomicBool,
+    /// The node's or a webhook's consumer was refused, so some clients are to give up theirs.
+    pub needs_consumer_room: AtomicBool,
+    /// Set if NATS is short of connections, or the config says so.
+    pub has_one_connection: AtomicBool,
+    /// When the cluster first had too few servers for the stream.
+    pub lacks_servers_since: OnceLock<Instant>,
     /// When the node's consumer last brought a change.
     pub changed_at: Mutex<Instant>,
     pub heads: Heads,
@@ -42,6 +53,20 @@ pub struct Shared {
 }
 
 impl Shared {
+    pub fn make_room_if_needed(&self, error: &ApiError) {
+        if error.is(ErrorCode::MAXIMUM_CONSUMERS_LIMIT) {
+            self.needs_consumer_room.store(true, Ordering::Relaxed);
+        }
+    }
+
+    pub fn report_weak_settings(&self, stream: &str, warnings: Option<String>) {
+        let role = stream.strip_prefix(&self.config.namespace).and_then(|it| it.strip_prefix('-'));
+        METRICS.stream_settings_weak(role.unwrap_or("changes")).set(warnings.is_some().into());
+        if let Some(warnings) = warnings {
+            tracing::warn!(stream, warnings, "the stream's settings are weak");
+        }
+    }
+
     pub async fn wait_for_session(&self) -> Session {
         let mut sessions = self.session.subscribe();
         loop {

@@ -30,26 +30,26 @@ impl Subjects {
         let token = subject.strip_prefix(&self.prefix)?;
         EnvironmentKey::decode(token).ok().filter(|key| key.encoded().to_string() == token)
     }
+}
 
-    /// Whether a stream that listens to `pattern` takes all changes.
-    pub fn are_covered_by(&self, pattern: &str) -> bool {
-        let all = self.all();
-        let mut wanted = all.split('.');
-        for token in pattern.split('.') {
-            match wanted.next() {
-                Some(_) if token == ">" => return true,
-                Some(wanted) if token == "*" || token == wanted => {}
-                _ => return false,
-            }
+/// Whether a stream that listens to `pattern` takes all that `wanted` stands for.
+pub fn covers(pattern: &str, wanted: &str) -> bool {
+    let mut wanted = wanted.split('.');
+    for token in pattern.split('.') {
+        match wanted.next() {
+            Some(_) if token == ">" => return true,
+            Some(wanted) if token == "*" || token == wanted => {}
+            _ => return false,
         }
-        wanted.next().is_none()
     }
+    wanted.next().is_none()
 }
 
 /// What a delivery's reply subject says about it.
 #[derive(Debug, PartialEq)]
 pub struct DeliveryInfo<'a> {
     pub consumer: &'a str,
+    pub is_redelivery: bool,
     pub stream_sequence: u64,
     pub consumer_sequence: u64,
     /// When JetStream stored the message, in nanoseconds since 1970.
@@ -64,7 +64,8 @@ impl<'a> DeliveryInfo<'a> {
         let mut tokens = rest.split('.').skip(before);
         Some(Self {
             consumer: tokens.next()?,
-            stream_sequence: tokens.nth(1)?.parse().ok()?,
+            is_redelivery: tokens.next()? != "1",
+            stream_sequence: tokens.next()?.parse().ok()?,
             consumer_sequence: tokens.next()?.parse().ok()?,
             stored_at: tokens.next()?.parse().ok()?,
         })
@@ -90,10 +91,10 @@ mod tests {
     fn wider_patterns_cover_our_subjects() {
         let subjects = Subjects::new("ns");
         for pattern in ["ns.change.*", "ns.change.>", "ns.>", "ns.*.*"] {
-            assert!(subjects.are_covered_by(pattern), "{pattern}");
+            assert!(covers(pattern, &subjects.all()), "{pattern}");
         }
         for pattern in ["ns.change.a", "ns.*", "ns.change.*.>", "other.>"] {
-            assert!(!subjects.are_covered_by(pattern), "{pattern}");
+            assert!(!covers(pattern, &subjects.all()), "{pattern}");
         }
     }
 
@@ -101,6 +102,7 @@ mod tests {
     fn both_forms_of_reply_subject_are_read() {
         let expected = Some(DeliveryInfo {
             consumer: "c",
+            is_redelivery: false,
             stream_sequence: 20,
             consumer_sequence: 3,
             stored_at: 1700,

@@ -15,6 +15,7 @@ use tracing::{info, warn};
 use super::{
     api::{Api, ApiError},
     change_stream::{LastMessage, StreamInfo},
+    connection::RequestError,
     failover::Failover,
     node_consumer::{NodeConsumer, Progress},
     session::Session,
@@ -114,7 +115,15 @@ impl Supervisor {
     async fn renew_session(&mut self, api: Arc<Api>, info: &StreamInfo) -> Session {
         let (epoch, sequence) = (info.epoch(), info.last_message().sequence);
         let sequence_before = std::mem::replace(&mut self.last_sequence, sequence);
-        let mut session = Session { api, epoch, first_seen_at: sequence, number: 0 };
+        let last_run_at = info.last_message().time.try_into().unwrap_or_default();
+        let mut session = Session {
+            api,
+            epoch,
+            first_seen_at: sequence,
+            last_run_at,
+            replicas: info.replicas(),
+            number: 0,
+        };
         if let Ok(old) = self.node.session() {
             if old.epoch != epoch {
                 warn!("the stream was made anew; the changes that it held are gone");
@@ -129,11 +138,10 @@ impl Supervisor {
             session.number = old.number + 1;
             if old.epoch == epoch {
                 session.first_seen_at = old.first_seen_at.min(sequence);
+                session.last_run_at = old.last_run_at;
             }
         }
-        if let Some(warnings) = info.warnings(&self.node) {
-            warn!(stream = session.api.stream, warnings, "the stream's settings are weak");
-        }
+        self.node.report_weak_settings(&session.api.stream, info.warnings(&self.node));
         self.drop_consumer("the connection or the stream is new").await;
         self.write_check.cancel();
         self.resynced_at = None;
@@ -143,6 +151,7 @@ impl Supervisor {
 
     async fn open_consumer(&mut self, session: &Session, after: u64) {
         let consumer = NodeConsumer::open(&self.node, session, after).await;
+        let consumer = consumer.inspect_err(|error| self.node.make_room_if_needed(error));
         match &consumer {
             Err(cause) if !self.is_polling => {
                 warn!(%cause, "the node has no consumer; polling for changes")
@@ -192,9 +201,11 @@ impl Supervisor {
 /// But it makes no consumer and gives no message, so a node that polls hears of nothing.
 async fn check_reading(api: &Api, sequence: u64) -> Result<(), StoreError> {
     match api.message(json!({ "seq": sequence.max(1) })).await {
-        Err(cause @ ApiError::Refused(_)) => Err(StoreError::new(format!(
-            "the node has no consumer, and cannot read the stream either: {cause}"
-        ))),
+        Err(cause @ (ApiError::Refused(_) | ApiError::Request(RequestError::Forbidden(_)))) => {
+            Err(StoreError::new(format!(
+                "the node has no consumer, and cannot read the stream either: {cause}"
+            )))
+        }
         // The next check shows whether the server is gone.
         _ => Ok(()),
     }

@@ -79,12 +79,10 @@ fn next_due() -> Instant {
 
 fn explain(error: ApiError) -> StoreError {
     match error {
-        ApiError::Request(RequestError::TimedOut(last_error)) if last_error.is_empty() => {
-            StoreError::new(
-                "JetStream answers reads but confirms no write. If that lasts, its disk may be full: \
+        ApiError::Request(RequestError::TimedOut) => StoreError::new(
+            "JetStream answers reads but confirms no write. If that lasts, its disk may be full: \
                  read the NATS server's log, make room, and restart that server",
-            )
-        }
+        ),
         error => error.into(),
     }
 }

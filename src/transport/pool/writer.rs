@@ -5,6 +5,7 @@ use std::{
     sync::Arc,
 };
 
+use http::HeaderMap;
 use mio::{Interest, Registry, Token};
 
 use crate::{
@@ -34,6 +35,7 @@ impl Http1Writer {
         mut connection: RawConnection,
         ticket: StreamTicket,
         chunked: bool,
+        headers: Option<&HeaderMap>,
         registry: Arc<Registry>,
         id: SubscriberId,
     ) -> Self {
@@ -42,7 +44,7 @@ impl Http1Writer {
         let interest = registered.ok().map(|()| Interest::READABLE);
         Self {
             connection,
-            unsent: head(chunked),
+            unsent: head(chunked, headers),
             registry,
             token,
             interest,
@@ -152,12 +154,18 @@ impl ClientWriter for Http1Writer {
 }
 
 /// With the stream's first line, and room for its first event: all three leave in one write.
-fn head(chunked: bool) -> Vec<u8> {
+fn head(chunked: bool, more: Option<&HeaderMap>) -> Vec<u8> {
     let mut head = Vec::with_capacity(512);
     head.extend_from_slice(b"HTTP/1.1 200 OK\r\n");
     let framing = chunked.then_some(("transfer-encoding", "chunked"));
-    for (name, value) in STREAM_HEADERS.into_iter().chain(framing).chain([("connection", "close")])
-    {
+    let usual = STREAM_HEADERS
+        .into_iter()
+        .filter(|(name, _)| more.is_none_or(|more| !more.contains_key(*name)));
+    let more = more
+        .into_iter()
+        .flatten()
+        .filter_map(|(name, value)| Some((name.as_str(), value.to_str().ok()?)));
+    for (name, value) in usual.chain(more).chain(framing).chain([("connection", "close")]) {
         [name, ": ", value, "\r\n"].iter().for_each(|part| head.extend_from_slice(part.as_bytes()));
     }
     head.extend_from_slice(b"\r\n");

@@ -27,12 +27,34 @@ impl Certificates {
     }
 
     pub fn renew(&self) -> CertificateDer<'static> {
+        self.issue_until(4000)
+    }
+
+    pub fn issue_until(&self, year: i32) -> CertificateDer<'static> {
         let key = new_key();
-        let params = CertificateParams::new(["localhost".into(), "127.0.0.1".into()]).unwrap();
+        let mut params = CertificateParams::new(["localhost".into(), "127.0.0.1".into()]).unwrap();
+        params.not_after = rcgen::date_time_ymd(year, 1, 1);
         let certificate = params.signed_by(&key, &self.authority).unwrap();
         fs::write(self.path("cert.pem"), certificate.pem()).unwrap();
         fs::write(self.path("key.pem"), key.serialize_pem()).unwrap();
         certificate.der().clone()
+    }
+
+    /// Runs lines of arguments to `openssl` in the folder.
+    pub fn openssl(&self, lines: &str) {
+        for line in lines.lines().map(str::trim).filter(|line| !line.is_empty()) {
+            let output = super::process::tool("openssl")
+                .args(line.split(' '))
+                .current_dir(self.dir.path())
+                .output();
+            assert!(output.as_ref().unwrap().status.success(), "{line}: {output:?}");
+        }
+    }
+
+    /// Replaces all three files with one certificate, as the usual one-line command makes it.
+    pub fn self_sign(&self, more_arguments: &str) {
+        self.openssl(&format!("req -x509 -nodes -newkey rsa:2048 -keyout key.pem -out cert.pem -subj /CN=localhost {more_arguments}"));
+        fs::copy(self.path("cert.pem"), self.path("ca.pem")).unwrap();
     }
 
     pub fn path(&self, name: &str) -> PathBuf {

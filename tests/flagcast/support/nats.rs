@@ -116,8 +116,12 @@ impl Nats {
 
     /// Its servers are named `n0` to `n2`.
     pub async fn cluster() -> Self {
-        let ports = [free_port(), free_port(), free_port()];
-        Self::with_routes(ports, |_| ports.into(), "", Vec::new()).await
+        Self::cluster_of(3, "").await
+    }
+
+    pub async fn cluster_of(size: usize, config: &str) -> Self {
+        let ports: Vec<_> = (0..size).map(|_| free_port()).collect();
+        Self::with_routes(&ports, |_| ports.clone(), "", config, Vec::new()).await
     }
 
     /// A cluster whose servers reach each other only over links, for [`Nats::isolate`].
@@ -131,12 +135,13 @@ impl Nats {
             |server| targets.iter().filter(|(from, _)| *from == server).map(|it| it.1).collect();
         // Servers tell each other of their addresses, and must find no way round the links.
         let config = format!("advertise: \"127.0.0.1:{}\", {cluster_config}", free_port());
-        Self::with_routes(ports, of, &config, routes).await
+        Self::with_routes(&ports, of, &config, "", routes).await
     }
 
     async fn with_routes(
-        ports: [u16; 3],
+        ports: &[u16],
         targets_of: impl Fn(usize) -> Vec<u16>,
+        in_cluster: &str,
         config: &str,
         routes: Vec<([usize; 2], Link)>,
     ) -> Self {
@@ -146,7 +151,7 @@ impl Nats {
                 targets_of(index).into_iter().map(|port| format!("\"nats://127.0.0.1:{port}\""));
             let urls = urls.collect::<Vec<_>>().join(",");
             let cluster = format!(
-                "cluster {{ name: test, listen: 127.0.0.1:{port}, routes: [{urls}]\n{config} }}"
+                "cluster {{ name: test, listen: 127.0.0.1:{port}, routes: [{urls}]\n{in_cluster} }}\n{config}"
             );
             servers.push(Server::new(&format!("n{index}"), &cluster));
             servers[index].start().await;

@@ -22,7 +22,7 @@ use super::{
 const NOBODY: u32 = 65534;
 
 pub struct Postgres {
-    port: u16,
+    pub port: u16,
     process: Option<Process>,
     pub certificates: Certificates,
     dir: TempDir,
@@ -35,12 +35,6 @@ impl Postgres {
         let (dir, certificates) = (TempDir::new().unwrap(), Certificates::new());
         let user = (dir.path().metadata().unwrap().uid() == 0).then_some(NOBODY);
         chown(dir.path(), user, user).unwrap();
-        for name in ["cert.pem", "key.pem"] {
-            let copy = dir.path().join(name);
-            fs::copy(certificates.path(name), &copy).unwrap();
-            fs::set_permissions(&copy, fs::Permissions::from_mode(0o600)).unwrap();
-            chown(copy, user, user).unwrap();
-        }
         let mut postgres = Self { port: free_port(), process: None, certificates, dir, user };
         let mut initdb = postgres.program("initdb");
         initdb.args([
@@ -60,7 +54,25 @@ impl Postgres {
         format!("postgres://app:db-s3cret@127.0.0.1:{}/postgres", self.port)
     }
 
+    /// Starts it anew with the files that `certificates` has now, and these lines of `pg_hba.conf`.
+    pub async fn restart_with(&mut self, rules: &str) {
+        self.stop().await;
+        let rules = format!("host all app 127.0.0.1/32 trust\n{rules}");
+        fs::write(self.dir.path().join("data/pg_hba.conf"), rules).unwrap();
+        self.resume().await;
+    }
+
+    pub fn socket_folder(&self) -> &std::path::Path {
+        self.dir.path()
+    }
+
     pub async fn resume(&mut self) {
+        for name in ["ca.pem", "cert.pem", "key.pem"] {
+            let copy = self.dir.path().join(name);
+            fs::copy(self.certificates.path(name), &copy).unwrap();
+            fs::set_permissions(&copy, fs::Permissions::from_mode(0o600)).unwrap();
+            chown(copy, self.user, self.user).unwrap();
+        }
         let mut command = self.program("postgres");
         command.args([
             "-D",
@@ -70,11 +82,15 @@ impl Postgres {
             "-h",
             "127.0.0.1",
             "-k",
-            "",
+            self.dir.path().to_str().unwrap(),
             "-p",
             &self.port.to_string(),
         ]);
-        command.args(["--ssl_cert_file=../cert.pem", "--ssl_key_file=../key.pem"]);
+        command.args([
+            "--ssl_cert_file=../cert.pem",
+            "--ssl_key_file=../key.pem",
+            "--ssl_ca_file=../ca.pem",
+        ]);
         self.process.insert(Process::spawn(&mut command)).logs("ready to accept connections").await;
     }
 
@@ -95,7 +111,7 @@ impl Postgres {
     }
 
     /// Debian keeps them out of the path.
-    fn program(&self, name: &str) -> Command {
+    pub fn program(&self, name: &str) -> Command {
         let versions = fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
         let found = versions
             .map(|version| version.path().join("bin").join(name))

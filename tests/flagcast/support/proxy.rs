@@ -1,4 +1,4 @@
-//! Real nginx and HAProxy.
+//! Real nginx, HAProxy, Tinyproxy and PgBouncer.
 
 use std::{fs, ops::Deref, os::unix::fs::PermissionsExt};
 
@@ -11,7 +11,6 @@ use super::{
 
 pub struct Proxy {
     client: Client,
-    #[allow(dead_code, reason = "the benchmarks measure it")]
     pub process: Process,
     _dir: TempDir,
 }
@@ -37,6 +36,30 @@ impl Proxy {
 
     pub async fn haproxy(config: impl FnOnce(u16) -> String) -> Self {
         Self::start("haproxy", &["-db", "-f"], config).await
+    }
+
+    /// A forward proxy. It wants the login `me:pw`, and its log names each request.
+    pub async fn forward() -> Self {
+        let config = |port| {
+            format!(
+                "Port {port}\nListen 127.0.0.1\nAllow 127.0.0.1\nBasicAuth me pw\nLogLevel Connect\n"
+            )
+        };
+        Self::start("tinyproxy", &["-d", "-c"], config).await
+    }
+
+    /// `settings` go into its main section.
+    pub async fn pgbouncer(database_port: u16, settings: &str) -> Self {
+        // It refuses to run as root.
+        let is_root =
+            std::os::unix::fs::MetadataExt::uid(&fs::metadata("/proc/self").unwrap()) == 0;
+        let config = |port| {
+            format!(
+                "[databases]\npostgres = host=127.0.0.1 port={database_port} user=app\n[pgbouncer]\n\
+                 listen_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\nauth_type = any\n{settings}\n"
+            )
+        };
+        Self::start("pgbouncer", if is_root { &["-u", "nobody"] } else { &[] }, config).await
     }
 
     async fn start(program: &str, flags: &[&str], config: impl FnOnce(u16) -> String) -> Self {
