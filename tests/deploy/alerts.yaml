@@ -145,6 +145,21 @@ tests:
               summary: A flagcast node refused a changed token, certificate or config file.
               description: a still uses the old one. Its log says why.
 
+  - name: one refusal from NATS is no alert, but a queue that stays down is
+    interval: 1m
+    input_series:
+      - {series: 'flagcast_nats_errors_total{job="flagcast", instance="a", kind="permission"}', values: 0 1x12}
+      - {series: 'flagcast_queues_down{job="flagcast", instance="b", queue="inbox"}', values: 0x4 1x8}
+    alert_rule_test:
+      - {alertname: FlagcastNatsRefuses, eval_time: 7m}
+      - alertname: FlagcastNatsRefuses
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: flagcast, instance: b}
+            exp_annotations:
+              summary: NATS refuses part of a flagcast node's work.
+              description: On b, the inbox, a webhook or the tail may stand still. Its log says why.
+
   - name: a database's restart is no alert, but a lasting outage of a source is
     interval: 1m
     input_series:

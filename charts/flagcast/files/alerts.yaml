@@ -82,6 +82,17 @@ groups:
           summary: A flagcast node refused a changed token, certificate or config file.
           description: "{{ $labels.instance }} still uses the old one. Its log says why."
 
+      - alert: FlagcastNatsRefuses
+        expr: |
+          sum by (namespace, job, instance) (flagcast_queues_down{job="flagcast"}) > 0
+            or sum by (namespace, job, instance) (increase(flagcast_nats_errors_total{job="flagcast", kind="permission"}[2m])) > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: NATS refuses part of a flagcast node's work.
+          description: "On {{ $labels.instance }}, the inbox, a webhook or the tail may stand still. Its log says why."
+
       - alert: FlagcastSourceDown
         expr: flagcast_sources_down{job="flagcast"} > 0
         for: 2m

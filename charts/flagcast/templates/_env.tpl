@@ -19,6 +19,9 @@
       {{- include "flagcast.nats.password" . | nindent 6 }}
 - name: NATS_URL
   value: nats://flagcast:$(NATS_PASSWORD)@{{ include "flagcast.nats.servers" (list . 4222) | replace " " ",nats://" }}
+# So that a server which starts late does not leave the stream with fewer.
+- name: FLAGCAST_STREAM_REPLICAS
+  value: {{ min 3 (int .Values.nats.replicaCount) | quote }}
 {{- else if .Values.externalNats.existingSecret }}
 - name: NATS_URL
   valueFrom:
