@@ -29,8 +29,19 @@ impl Lapse {
     /// `silence` is how long another node has owed a renewal of the record, or an announcement.
     pub fn observe(&mut self, silence: Duration, checks: &Checks) {
         if silence >= SILENT_FOR {
-            self.0 = Some(Open { checked_at: checks.checked_at, renewed_at: None });
+            self.open(checks);
         }
+    }
+
+    /// For a node's first copy. After an outage or a restore, other nodes may have a newer one.
+    pub fn observe_age(&mut self, checks: &Checks, poll: Duration) {
+        if checks.checked_at.is_some_and(|at| Time::now().since(at) >= poll + SILENT_FOR) {
+            self.open(checks);
+        }
+    }
+
+    fn open(&mut self, checks: &Checks) {
+        self.0 = Some(Open { checked_at: checks.checked_at, renewed_at: None });
     }
 
     pub fn is_open(&mut self, checks: &Checks) -> bool {

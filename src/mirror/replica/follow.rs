@@ -34,6 +34,19 @@ impl Replica {
         if self.mirror.environment().is_some_and(|own| own.as_str() != snapshot.engine.api_key) {
             return Err(StoreError::new("its copy for this server key is another environment's"));
         }
+        let announced = self.mirror.view.borrow().announced;
+        match &self.state.copy {
+            None => self.lapse.observe_age(&self.record.checks, self.mirror.upstream.poll),
+            // Clients that heard of the stored copy may have refetched this node's own.
+            Some(own)
+                if own.stamp.is_none()
+                    && own.snapshot.fingerprint != stored.fingerprint
+                    && announced >= stored.time =>
+            {
+                self.local_events.last = self.local_events.last.max(Some(announced));
+            }
+            Some(_) => {}
+        }
         let copy = LocalCopy { snapshot, time: stored.time, stamp: Some(stored.stamp) };
         self.state = State { copy: Some(copy), checks: self.record.checks.clone() };
         Ok(true)

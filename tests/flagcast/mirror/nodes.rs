@@ -252,3 +252,15 @@ async fn a_copy_found_without_nats_is_stored_without_another_fetch() {
     to_nats.close_connections();
     until_banner(&holder, "new").await;
 }
+
+#[tokio::test]
+async fn a_node_that_starts_has_an_old_stored_copy_checked_before_it_answers() {
+    let Mirrored { flagsmith, nodes, nats } = Mirrored::start(Backend::Shared).await;
+    let setup = nodes[0].setup.clone();
+    drop(nodes);
+    flagsmith.set_banner("new");
+    let stopped_at = std::time::Instant::now();
+    eventually("the copy is old", async || stopped_at.elapsed().as_secs() >= 3).await;
+    assert_eq!(banner(&*setup.start().await).await, "new");
+    drop(nats);
+}
