@@ -81,7 +81,7 @@ impl Client {
             pauses::note_answer(&first, self.pause_scope, &answer);
             match redirect::target(&request, &answer)? {
                 Some(target) => *request.uri_mut() = target,
-                None => return Ok(answer),
+                None => return redirect::check_arrival(&first, &request, &answer).map(|()| answer),
             }
         }
         Err(ClientError::Failed(

@@ -25,7 +25,8 @@ struct Proxies {
 
 impl Proxies {
     fn new(http: String, https: String, exceptions: &str) -> Self {
-        let (mut hosts, mut direct_ports) = (Vec::new(), Vec::new());
+        // The commands' default. It is this machine's node, which no proxy could reach.
+        let (mut hosts, mut direct_ports) = (Vec::new(), vec![("localhost".to_owned(), 8088)]);
         for entry in exceptions
             .to_lowercase()
             .split([',', ';', ' '])

@@ -5,7 +5,7 @@ use http::{Method, Request, Response, StatusCode, Uri, header};
 
 use super::{
     error::ClientError,
-    url::{has_credentials, origin},
+    url::{HasOwnQuery, has_credentials, origin},
 };
 
 /// Where to send the same request next, if the answer is a redirect.
@@ -25,13 +25,35 @@ pub fn target<B>(
     let to = resolve(from, &String::from_utf8_lossy(location.as_bytes()));
     let to = to.ok_or_else(|| refusal("to something that is no HTTP URL".into()))?;
     let is_downgrade = from.scheme_str() == Some("https") && to.scheme_str() == Some("http");
-    let is_public = is_read && !has_credentials(request.headers());
+    let is_public = is_read
+        && !has_credentials(request.headers())
+        && request.extensions().get::<HasOwnQuery>().is_none();
     if !is_read && [StatusCode::FOUND, StatusCode::SEE_OTHER].contains(&status) {
         Err(refusal("and so would lose the request's body".into()))
     } else if origin(from) == origin(&to) || is_upgrade(from, &to) || (is_public && !is_downgrade) {
         Ok(Some(to))
     } else {
         Err(refusal(format!("to {}, and no key or body goes to another origin", origin(&to))))
+    }
+}
+
+/// A gateway may redirect a POST to its login page, whose 200 is no delivery.
+pub fn check_arrival<B>(
+    first: &Uri,
+    request: &Request<Bytes>,
+    answer: &Response<B>,
+) -> Result<(), ClientError> {
+    let is_page = answer
+        .headers()
+        .get(header::CONTENT_TYPE)
+        .is_some_and(|it| it.as_bytes().starts_with(b"text/html"));
+    let has_moved =
+        first.path().trim_end_matches('/') != request.uri().path().trim_end_matches('/');
+    match has_moved && is_page && request.method() != Method::GET {
+        true => Err(ClientError::Failed(
+            "it redirects to a web page, such as a login; give flagcast the final URL".into(),
+        )),
+        false => Ok(()),
     }
 }
 

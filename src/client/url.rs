@@ -21,7 +21,12 @@ pub struct Url {
     uri: Uri,
     headers: Arc<HeaderMap>,
     has_scheme: bool,
+    has_own_query: bool,
 }
+
+/// Marks a request whose URL was given with a query, which may hold a key.
+#[derive(Clone)]
+pub(super) struct HasOwnQuery;
 
 impl FromStr for Url {
     type Err = &'static str;
@@ -46,7 +51,12 @@ impl FromStr for Url {
             &url[url::Position::BeforeHost..url::Position::AfterQuery]
         );
         let has_scheme = text.trim().to_lowercase().starts_with(&format!("{}://", url.scheme()));
-        Ok(Self { uri: uri.parse().or(Err(EXPECTED))?, headers: headers.into(), has_scheme })
+        Ok(Self {
+            uri: uri.parse().or(Err(EXPECTED))?,
+            headers: headers.into(),
+            has_scheme,
+            has_own_query: url.query().is_some(),
+        })
     }
 }
 
@@ -72,7 +82,7 @@ impl Url {
 
     /// `has_key`: one goes with its requests, beside its own headers.
     pub fn plain_http_warning(&self, has_key: bool) -> Option<String> {
-        (!self.has_scheme && (has_key || has_credentials(&self.headers))).then(|| {
+        (!self.has_scheme && (has_key || self.has_own_query || has_credentials(&self.headers))).then(|| {
             format!(
                 "the URL of {} has no scheme, so its key goes over plain HTTP; write https://, or \
                  http:// if that is meant",
@@ -124,6 +134,9 @@ impl Url {
         let mut request = Request::new(body.into());
         (*request.method_mut(), *request.uri_mut()) = (method, self.uri.clone());
         *request.headers_mut() = HeaderMap::clone(&self.headers);
+        if self.has_own_query {
+            request.extensions_mut().insert(HasOwnQuery);
+        }
         request
     }
 }

@@ -33,11 +33,15 @@ impl ClientTls {
     pub fn build(self) -> Result<ClientConfig, String> {
         let provider = crypto::provider();
         let mut roots = if self.trusts_system { system_cas() } else { RootCertStore::empty() };
-        roots.add_parsable_certificates(self.own_cas.iter().cloned());
+        let mut own_cas = self.own_cas;
+        own_cas.retain(|ca| !files::is_revoked(ca, &self.revoked));
+        roots.add_parsable_certificates(
+            own_cas.iter().filter(|it| lenient::may_be_root(it)).cloned(),
+        );
         let verifier = Verifier {
             verification: self.verification,
             roots,
-            own_cas: self.own_cas,
+            own_cas,
             revoked: self.revoked,
             algorithms: provider.signature_verification_algorithms,
         };

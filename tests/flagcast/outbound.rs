@@ -290,3 +290,18 @@ async fn an_ofrep_server_gets_the_clients_targeting_key_and_its_refusal_is_passe
     let message = socket.expect("error").await["message"].to_string();
     assert!(message.contains("INVALID_CONTEXT: no such plan"), "{message}");
 }
+
+#[tokio::test]
+async fn a_login_page_is_no_delivery_and_a_key_in_a_query_stays_with_its_origin() {
+    let (api, elsewhere) = tokio::join!(FlagApi::start(), FlagApi::start());
+    redirect(&api, "/audit", 307, "/tests/sdk/cookies.html");
+    let stream = "/sse/environments/env/stream";
+    redirect(&api, stream, 301, &format!("{}{stream}?api_key=k", elsewhere.url()));
+    let relay = relaying(api.port).replace("'\nenvironments", "?api_key=k'\nenvironments");
+    let node =
+        Node::embedded().config(&format!("{}retries = 0\n{relay}", webhook(&api))).start().await;
+    node.publish("env", 1).await;
+    node.process.logs("it redirects to a web page").await;
+    node.process.logs("no key or body goes to another origin").await;
+    assert!(elsewhere.requests(stream).is_empty());
+}

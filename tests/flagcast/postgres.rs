@@ -232,6 +232,9 @@ async fn the_certificates_of_postgresqls_manual_work_and_forged_ones_do_not() {
     .await;
     assert!(log.contains("Revoked"), "{log}");
 
+    serve(&mut postgres, "-extfile leaf.cnf", "-extfile leaf.cnf").await;
+    let pinned = [("PGSSLROOTCERT", "HOME/middle.pem"), client[1], client[2]];
+    expect(&postgres, false, &url("localhost", "verify-ca"), &pinned).await;
     for (middle, leaf) in [("-extfile leaf.cnf", ""), ("", ""), ("-extfile ca.cnf", "-days -1")] {
         serve(&mut postgres, middle, leaf).await;
         expect(&postgres, false, &url("localhost", "verify-ca"), &client).await;

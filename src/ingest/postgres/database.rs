@@ -67,7 +67,7 @@ impl Database {
             servers: servers(&parameters)?,
             timeout: seconds
                 .map_or(DEFAULT_TIMEOUT, |it| Duration::from_secs(it.unsigned_abs().into())),
-            warnings: ignored.into_iter().map(warning).collect(),
+            warnings: ignored.into_iter().map(warning).chain(tls::warning(&parameters)).collect(),
             parameters,
         })
     }

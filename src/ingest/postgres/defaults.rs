@@ -89,7 +89,7 @@ pub fn fill_in(parameters: &mut Parameters) -> Result<Vec<&'static str>, String>
     if variable("PGREQUIRESSL").is_some_and(|value| value.starts_with('1')) {
         parameters.entry("sslmode".into()).or_insert("require".into());
     }
-    parameters.retain(|_, value| !value.is_empty());
+    parameters.retain(|name, value| !value.is_empty() || name == "sslmode");
     Ok(IGNORED
         .iter()
         .map(|(name, _)| *name)

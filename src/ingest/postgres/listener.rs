@@ -2,6 +2,7 @@
 
 use std::{future::poll_fn, time::Duration};
 
+use parking_lot::Mutex;
 use ring::digest::{SHA256, digest};
 use tokio::{
     sync::Notify,
@@ -67,7 +68,14 @@ pub async fn listen(
     };
     let working = async {
         let process_id = pooler::check_own_session(&client, &source.database, server).await?;
-        let session = Session { client, process_id, proof: &proof, source, store };
+        let session = Session {
+            client,
+            process_id,
+            proof: &proof,
+            proved_at: Instant::now().into(),
+            source,
+            store,
+        };
         session.listen_when_leader(pending, on_working).await
     };
     tokio::select! {
@@ -82,6 +90,7 @@ struct Session<'a> {
     process_id: String,
     /// The node's own notification has arrived.
     proof: &'a Notify,
+    proved_at: Mutex<Instant>,
     source: &'a Postgres,
     store: &'a Store,
 }
@@ -115,13 +124,9 @@ impl Session<'_> {
         let is_anyone_waiting = format!(
             "SELECT CASE WHEN pg_try_advisory_lock({queue}) THEN NOT pg_advisory_unlock({queue}) ELSE true END"
         );
-        let (mut checks_failed, mut proved_at) = (0, Instant::now());
+        let mut checks_failed = 0;
         while self.store.epoch() == Some(epoch) && checks_failed < CHECKS_BEFORE_YIELDING {
-            tokio::time::sleep(CHECK_EVERY).await;
-            if proved_at.elapsed() >= PROVE_EVERY {
-                self.prove_notifications_arrive().await?;
-                proved_at = Instant::now();
-            }
+            self.wait_for_next_check().await?;
             if pending.take_overflow() {
                 self.query(&format!("NOTIFY {GAP_CHANNEL}{turn}")).await?;
             }
@@ -133,7 +138,14 @@ impl Session<'_> {
         Ok(())
     }
 
+    async fn wait_for_next_check(&self) -> Result<(), String> {
+        tokio::time::sleep(CHECK_EVERY).await;
+        let is_due = self.proved_at.lock().elapsed() >= PROVE_EVERY;
+        if is_due { self.prove_notifications_arrive().await } else { Ok(()) }
+    }
+
     async fn prove_notifications_arrive(&self) -> Result<(), String> {
+        *self.proved_at.lock() = Instant::now();
         if pooler::process_id(&self.client).await? != self.process_id {
             return Err(pooler::SHARES_SESSIONS.into());
         }
@@ -162,7 +174,7 @@ impl Session<'_> {
                 // The listener may have told of a gap before this node could hear it.
                 pending.gap(GapScope::Unknown);
                 while self.healthy_store() == Some(epoch) {
-                    tokio::time::sleep(CHECK_EVERY).await;
+                    self.wait_for_next_check().await?;
                     if self.query(&format!("SELECT pg_try_advisory_lock({turn})")).await? {
                         self.query(&format!("SELECT pg_advisory_unlock_shared({queue})")).await?;
                         return Ok(epoch);

@@ -12,6 +12,9 @@ use crate::support::tls::{self, ClientTls, Revoked, Verification};
 pub fn modes(parameters: &Parameters) -> Result<&'static [SslMode], String> {
     match mode_name(parameters).as_str() {
         "disable" => Ok(&[SslMode::Disable]),
+        "allow" | "prefer" if parameters.get("sslnegotiation").is_some_and(|it| it == "direct") => {
+            Err("sslnegotiation=direct needs sslmode=require or stricter".into())
+        }
         "allow" | "prefer" => Ok(&[SslMode::Prefer, SslMode::Disable]),
         "require" | "verify-ca" | "verify-full" => Ok(&[SslMode::Require]),
         _ => {
@@ -61,6 +64,15 @@ pub fn config(parameters: &Parameters) -> Result<ClientConfig, String> {
     // A server wants it with `sslnegotiation=direct`.
     config.alpn_protocols = vec![b"postgresql".into()];
     Ok(config)
+}
+
+/// libpq refuses these settings.
+pub fn warning(parameters: &Parameters) -> Option<String> {
+    let (mode, root) =
+        (mode_name(parameters), defaults::file(parameters, "sslrootcert", ".postgresql/root.crt"));
+    let is_weak = root
+        .map_or(mode == "verify-ca", |root| root.as_os_str() == "system" && mode != "verify-full");
+    is_weak.then(|| "with the system's CAs, only sslmode=verify-full tells the database from any other server".into())
 }
 
 fn mode_name(parameters: &Parameters) -> String {

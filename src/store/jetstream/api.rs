@@ -43,6 +43,8 @@ pub enum ApiError {
          mend the network between them"
     )]
     NoQuorum,
+    #[error("JetStream has refused this message before")]
+    RefusedBefore,
 }
 
 impl ApiError {
@@ -130,7 +132,8 @@ impl Api {
         Ok(read::<PublishAck>(&self.connection.request(subject, headers, body).await?)?.sequence)
     }
 
-    /// A second message with this `id`, within two minutes, is confirmed and not stored.
+    /// A second message with this `id`, within two minutes, is confirmed and not stored. A cluster
+    /// also remembers the id of one that it refused.
     pub async fn publish_once(
         &self,
         stream: &str,
@@ -140,7 +143,10 @@ impl Api {
     ) -> Result<(), ApiError> {
         let mut headers = expecting(stream);
         headers.insert(NATS_MESSAGE_ID, id);
-        self.store(subject, headers, body, None).await.map(drop)
+        match self.store(subject, headers, body, None).await? {
+            0 => Err(ApiError::RefusedBefore),
+            _ => Ok(()),
+        }
     }
 
     pub async fn message(&self, query: Value) -> Result<Option<StoredMessage>, ApiError> {

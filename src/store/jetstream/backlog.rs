@@ -132,6 +132,8 @@ enum Start {
 struct PendingCopy {
     /// Differs for each change, and is the same on every node.
     message_id: String,
+    /// After each it needs a new id.
+    refusals: u32,
     /// `<epoch>-<sequence> <encoded key> <record>`
     body: Vec<u8>,
 }
@@ -159,6 +161,8 @@ impl DurableConsumer for Changes<'_> {
             Start::AfterTime(nanos) => durable::after_time(nanos),
         };
         let config = consumer::Config { deliver_policy, ..consumer_defaults() };
+        // A new consumer counts anew.
+        self.skipped = None;
         durable::ensure(api, &api.stream, name, config).await
     }
 
@@ -174,7 +178,7 @@ impl DurableConsumer for Changes<'_> {
         let id = record::decode(&message.payload, place.position)?.id();
         let head = format!("{} {} ", place.position.unstamped_id(), key.encoded());
         let body = [head.as_bytes(), &message.payload].concat();
-        Some(PendingCopy { message_id: format!("{}-{id}", self.names.backlog), body })
+        Some(PendingCopy { message_id: format!("{}-{id}", self.names.backlog), refusals: 0, body })
     }
 }
 
@@ -183,7 +187,7 @@ impl Changes<'_> {
     fn count_evicted(&mut self, place: MessagePosition) {
         if let Some(delivery) = place.first_delivery {
             let skipped = i128::from(place.position.sequence) - i128::from(delivery);
-            let before = self.skipped.replace(skipped).filter(|_| delivery > 1);
+            let before = self.skipped.replace(skipped);
             if let Some(count @ 1..) = before.and_then(|it| u64::try_from(skipped - it).ok()) {
                 backlog::report_lost(&self.names.backlog, count, EVICTED);
             }
@@ -201,10 +205,11 @@ async fn copy_all(node: &Shared, names: &Names, mut copies: mpsc::Receiver<Claim
     while !batch.is_empty() || copies.recv_many(&mut batch, MAX_COPIES_IN_FLIGHT).await > 0 {
         let outcomes = join_all(batch.iter().map(|change| copy(node, names, &change.work))).await;
         let mut refusal = None;
-        for (change, outcome) in std::mem::take(&mut batch).into_iter().zip(outcomes) {
+        for (mut change, outcome) in std::mem::take(&mut batch).into_iter().zip(outcomes) {
             match outcome {
                 Ok(()) => change.claim.settle(),
                 Err(cause) => {
+                    change.work.refusals += u32::from(!matches!(cause, ApiError::Request(_)));
                     batch.push(change);
                     refusal = Some(cause);
                 }
@@ -228,7 +233,11 @@ async fn copy_all(node: &Shared, names: &Names, mut copies: mpsc::Receiver<Claim
 }
 
 async fn copy(node: &Shared, names: &Names, change: &PendingCopy) -> Result<(), ApiError> {
-    let (api, id) = (node.wait_for_session().await.api, change.message_id.clone());
+    let api = node.wait_for_session().await.api;
+    let id = match change.refusals {
+        0 => change.message_id.clone(),
+        refusals => format!("{}-{refusals}", change.message_id),
+    };
     match api
         .publish_once(&names.queue, names.subject.clone(), id, change.body.clone().into())
         .await

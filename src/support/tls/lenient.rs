@@ -78,6 +78,19 @@ impl Chain<'_> {
     }
 }
 
+/// The web's rules take any root as it is. A server's own certificate must not issue others, though,
+/// and an expired one must not count.
+pub fn may_be_root(certificate: &CertificateDer) -> bool {
+    Certificate::from_der(certificate).map_or(
+        true,
+        |Certificate { tbs_certificate: it, .. }| {
+            let is_no_ca =
+                it.get::<BasicConstraints>().is_ok_and(|it| it.is_some_and(|(_, it)| !it.ca));
+            !is_no_ca && check_usable(&it, UnixTime::now()) != Err(CertificateError::Expired)
+        },
+    )
+}
+
 pub fn public_key(certificate: &CertificateDer) -> Option<SubjectPublicKeyInfoDer<'static>> {
     key_of(&Certificate::from_der(certificate).ok()?)
 }

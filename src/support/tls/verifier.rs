@@ -13,9 +13,11 @@ use rustls::{
     pki_types::{CertificateDer, ServerName, UnixTime},
     server::ParsedCertificate,
 };
-use x509_cert::{Certificate, der::Decode};
 
-use super::{files::Revoked, lenient};
+use super::{
+    files::{Revoked, is_revoked},
+    lenient,
+};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Verification {
@@ -36,17 +38,6 @@ pub struct Verifier {
     pub algorithms: WebPkiSupportedAlgorithms,
 }
 
-impl Verifier {
-    /// One that can't be read might be.
-    fn is_revoked(&self, certificate: &CertificateDer) -> bool {
-        !self.revoked.is_empty()
-            && Certificate::from_der(certificate).map_or(true, |it| {
-                self.revoked
-                    .contains(&(it.tbs_certificate.issuer, it.tbs_certificate.serial_number))
-            })
-    }
-}
-
 impl ServerCertVerifier for Verifier {
     fn verify_server_cert(
         &self,
@@ -59,7 +50,11 @@ impl ServerCertVerifier for Verifier {
         if self.verification == Verification::None {
             return Ok(ServerCertVerified::assertion());
         }
-        if intermediates.iter().chain([leaf]).any(|certificate| self.is_revoked(certificate)) {
+        if intermediates
+            .iter()
+            .chain([leaf])
+            .any(|certificate| is_revoked(certificate, &self.revoked))
+        {
             return Err(CertificateError::Revoked.into());
         }
         let name = Some(name).filter(|_| self.verification == Verification::ChainAndName);
