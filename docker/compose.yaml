@@ -3,7 +3,8 @@
 #   export SSE_AUTHENTICATION_TOKEN=$(openssl rand -hex 32) NATS_PASSWORD=$(openssl rand -hex 32)
 #   docker compose --file docker/compose.yaml up --build
 #
-# To mirror Flagsmith, export FLAGCAST_FLAGSMITH_URL and FLAGCAST_FLAGSMITH_KEYS. The token is then optional.
+# To mirror Flagsmith, export FLAGCAST_FLAGSMITH_URL and FLAGCAST_FLAGSMITH_KEYS. To mirror Unleash,
+# export FLAGCAST_UNLEASH_URL and FLAGCAST_UNLEASH_TOKENS. With either, the token is optional.
 name: flagcast
 
 x-confined: &confined
@@ -18,12 +19,15 @@ x-node: &node
     context: ..
     dockerfile: docker/Dockerfile
   environment:
-    # A node needs a token or a Flagsmith to mirror. An empty variable counts as unset.
+    # A node needs a token or a flag API to mirror. An empty variable counts as unset.
     SSE_AUTHENTICATION_TOKEN: ${SSE_AUTHENTICATION_TOKEN:-}
     FLAGCAST_FLAGSMITH_URL: ${FLAGCAST_FLAGSMITH_URL:-}
     FLAGCAST_FLAGSMITH_KEYS: ${FLAGCAST_FLAGSMITH_KEYS:-}
     FLAGCAST_FLAGSMITH_IDENTITIES: ${FLAGCAST_FLAGSMITH_IDENTITIES:-}
     FLAGCAST_FLAGSMITH_WEBHOOK_SECRET: ${FLAGCAST_FLAGSMITH_WEBHOOK_SECRET:-}
+    FLAGCAST_UNLEASH_URL: ${FLAGCAST_UNLEASH_URL:-}
+    FLAGCAST_UNLEASH_TOKENS: ${FLAGCAST_UNLEASH_TOKENS:-}
+    FLAGCAST_UNLEASH_FETCH_MODE: ${FLAGCAST_UNLEASH_FETCH_MODE:-}
     FLAGCAST_POLL: ${FLAGCAST_POLL:-}
     # Optional: switches on http://localhost:8088/console.
     FLAGCAST_ADMIN_TOKEN: ${FLAGCAST_ADMIN_TOKEN:-}

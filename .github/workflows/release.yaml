@@ -19,6 +19,8 @@ jobs:
       - uses: actions/checkout@v5
         with:
           persist-credentials: false
+          # The upgrade test takes an older chart from the history.
+          fetch-depth: 0
       - name: The tag names the version
         run: |
           version=${GITHUB_REF_NAME#v}
@@ -28,7 +30,7 @@ jobs:
       - name: Test
         run: |
           docker run --rm --privileged --volume "$PWD:/src" --workdir /src rust:1.95-bookworm \
-            bash -c 'rustup component add clippy rustfmt && .ci/run'
+            bash -c 'git config --global safe.directory /src && rustup component add clippy rustfmt && .ci/run'
 
   build:
     needs: test
@@ -93,6 +95,8 @@ jobs:
           docker buildx imagetools create --tag "$IMAGE:$version" "$IMAGE:$version"-{amd64,arm64}
 
           yq --inplace '.image.repository = strenv(IMAGE)' charts/flagcast/values.yaml
+          export RUNBOOK="$GITHUB_SERVER_URL/$GITHUB_REPOSITORY/blob/$GITHUB_REF_NAME/docs/runbook.md"
+          yq --inplace '.prometheusRule.runbookUrl = strenv(RUNBOOK)' charts/flagcast/values.yaml
           helm package charts/flagcast --version "$version" --destination dist
           helm registry login ghcr.io --username "$GITHUB_ACTOR" --password-stdin <<<"$GH_TOKEN"
           helm push "dist/flagcast-$version.tgz" "oci://ghcr.io/${GITHUB_REPOSITORY_OWNER,,}/charts"

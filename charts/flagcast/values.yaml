@@ -16,6 +16,19 @@ flagsmith:
     existingSecret: ""
     existingSecretKey: webhook-secret
 
+# The Unleash to mirror. Set url and existingSecret. The Ingress and the HTTPRoute then also expose
+# Unleash's backend SDK routes, so give them a host that is not Unleash's.
+unleash:
+  # Such as http://unleash:4242/api/
+  url: ""
+  # Holds backend tokens, comma-separated.
+  existingSecret: ""
+  existingSecretKey: tokens
+  # polling or streaming: how the nodes fetch from Unleash. Empty: the node's default.
+  fetchMode: ""
+  # The same variable as flagsmith.poll, so set only one.
+  poll: ""
+
 # The secret that publishers send: Flagsmith's SSE_AUTHENTICATION_TOKEN. Set existingSecret or token.
 # It is optional with an upstream, above or in the config file; then set nats.auth.existingSecret.
 auth:
@@ -39,7 +52,18 @@ image:
   pullPolicy: IfNotPresent
 imagePullSecrets: []
 
+# Choose these two before installing, since they rename every object.
+nameOverride: ""
 fullnameOverride: ""
+# For every object and pod that the chart makes, but not for selectors.
+commonLabels: {}
+
+# For every pod. None calls the Kubernetes API. Default: the namespace's default account.
+serviceAccount:
+  create: false
+  # With create, the default is the release's full name.
+  name: ""
+  annotations: {}
 
 replicaCount: 2
 
@@ -47,6 +71,15 @@ replicaCount: 2
 delivery: per-client
 # FLAGCAST_NAMESPACE: names the stream and leads its subjects.
 streamName: flagcast
+# The next two apply when a node creates a JetStream stream.
+# 0: up to three on the chart's NATS, and what fits on your own.
+streamReplicas: 0
+# Such as 64MiB. NATS reserves it for each of up to four streams. Default: no limit.
+streamMaxBytes: ""
+# one: a node keeps to one connection to NATS. Default: several.
+natsConnections: ""
+# Origins whose pages may send cookies, such as https://app.example.com.
+corsOrigins: []
 heartbeatSeconds: 15
 # Spreads each change's delivery, to spare the flag API.
 spreadSeconds: 0
@@ -71,6 +104,11 @@ extraEnv: {}
 # Further variables, such as those that the config file names with env:NAME.
 #   MOBILE_KEY: {secretName: flag-keys, secretKey: mobile}
 extraEnvFromSecret: {}
+# For the nodes, as in a pod. Mount them outside /etc/flagcast.
+extraVolumes: []
+extraVolumeMounts: []
+# Further manifests, as objects or as text. Each is rendered as a template.
+extraObjects: []
 
 # The nodes serve TLS themselves. Not needed where an ingress ends TLS.
 tls:
@@ -81,8 +119,10 @@ tls:
   # For the same two: the secret's key that holds the authority. Empty: a public authority.
   caKey: ca.crt
 
-# Always ClusterIP, because this port also serves queue-change and /metrics.
 service:
+  # This port also serves queue-change and /metrics, so keep any other type on a private network.
+  type: ClusterIP
+  loadBalancerSourceRanges: []
   port: 8088
   annotations: {}
 
@@ -106,6 +146,11 @@ securityContext:
   readOnlyRootFilesystem: true
   capabilities:
     drop: [ALL]
+
+# The pod of `helm test`.
+test:
+  podLabels: {}
+  podAnnotations: {}
 
 nodeSelector: {}
 tolerations: []
@@ -135,6 +180,9 @@ ingress:
   hosts: []
   # How the controller reads a path: regex (ingress-nginx) or wildcard (AWS ALB).
   pathSyntax: regex
+  # For another controller. These replace the chart's paths.
+  #   - {path: /sse/environments/Xk3fA9/stream, pathType: Exact}
+  paths: []
   # Laid over the chart's own, which are for ingress-nginx.
   annotations: {}
   # As in an Ingress: [{secretName: realtime-tls, hosts: [realtime.example.com]}]
@@ -157,10 +205,18 @@ serviceMonitor:
   enabled: false
   interval: 30s
   labels: {}
+  relabelings: []
+  metricRelabelings: []
 
 prometheusRule:
   enabled: false
   labels: {}
+  # Added to every alert, for routing.
+  alertLabels: {}
+  # Where your team reads docs/runbook.md. Each alert links to its entry there.
+  runbookUrl: ""
+  # The nodes' job label in Prometheus. Default: the Service's name.
+  job: ""
   # Names of alerts to leave out.
   without: []
 
@@ -186,6 +242,10 @@ nats:
   auth:
     existingSecret: ""
     existingSecretKey: NATS_PASSWORD
+  # Adds the user admin, who may edit the streams. The nodes never get this password.
+  admin:
+    existingSecret: ""
+    existingSecretKey: NATS_ADMIN_PASSWORD
   # always, or a duration such as 2m: how much a power loss may take from a server.
   syncInterval: always
   storage:
@@ -215,6 +275,10 @@ externalNats:
   # Holds the whole URL, with any credentials.
   existingSecret: ""
   existingSecretKey: NATS_URL
+  # The JetStream domain, such as a hub's when the URL names a leaf server.
+  jsDomain: ""
+  # For servers with handshake_first.
+  tlsFirst: false
   # A NATS credentials file.
   creds:
     existingSecret: ""

@@ -50,14 +50,17 @@ groups:
           summary: JetStream gives some clients no consumer of their own.
           description: "{{ $value }} streams on {{ $labels.instance }} get their changes through the node's consumer."
 
+      # FLAGCAST_MAX_STREAMS may be above the open-file limit, which a node then reaches first.
       - alert: FlagcastStreamsNearLimit
-        expr: flagcast_streams_open{job="flagcast"} / flagcast_streams_limit{job="flagcast"} > 0.8
+        expr: |
+          flagcast_streams_open{job="flagcast"} / flagcast_streams_limit{job="flagcast"} > 0.8
+          or process_open_fds{job="flagcast"} / process_max_fds{job="flagcast"} > 0.8
         for: 5m
         labels:
           severity: warning
         annotations:
           summary: A flagcast node is nearly full.
-          description: "{{ $labels.instance }} holds {{ $value | humanizePercentage }} of the streams that it may."
+          description: "{{ $labels.instance }} holds {{ $value | humanizePercentage }} of the streams or open files that it may."
 
       # Streams last under 20 s on average. Flutter's, the shortest by design, last 30 s.
       - alert: FlagcastReconnectStorm

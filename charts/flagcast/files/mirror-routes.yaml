@@ -1,4 +1,4 @@
-# What the Ingress and the HTTPRoute also expose once there is an upstream. These are Flagsmith's own
+# What the Ingress and the HTTPRoute also expose with a Flagsmith upstream. These are Flagsmith's own
 # paths, so without one they stay with Flagsmith. Each is matched with and without a trailing slash.
 - {path: /api/v1/flags, methods: [GET, HEAD, OPTIONS]}
 - {path: /api/v1/environment-document, methods: [GET, HEAD, OPTIONS]}

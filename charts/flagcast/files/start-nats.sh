@@ -10,6 +10,18 @@ case $NATS_PASSWORD in
   ;;
 esac
 
+if [ "${NATS_ADMIN_PASSWORD+set}" ]; then
+  # This drops the newline that a secret made from a file ends with.
+  admin=$(printf %s "$NATS_ADMIN_PASSWORD")
+  case $admin in
+  '' | *\'*)
+    echo "The password in nats.admin.existingSecret may not be empty, or contain '." >&2
+    exit 1
+    ;;
+  esac
+  export NATS_ADMIN_PASSWORD="'$admin'"
+fi
+
 # A route's password stands in a URL, where a digest needs no escaping.
 digest=$(printf 'route:%s' "$NATS_PASSWORD" | sha256sum | cut -c 1-64)
 routes=

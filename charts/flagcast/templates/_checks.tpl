@@ -9,12 +9,22 @@
 {{- fail "set flagsmith.url to Flagsmith's API, or take out the other flagsmith values" -}}
 {{- end -}}
 {{- end -}}
+{{- $unleash := include "flagcast.unleash" . | fromYaml -}}
+{{- with $unleash -}}
+{{- if and .url (not .existingSecret) -}}
+{{- fail "set unleash.existingSecret to a secret that holds Unleash's backend tokens, comma-separated" -}}
+{{- else if and (not .url) (or .existingSecret .fetchMode .poll) -}}
+{{- fail "set unleash.url to Unleash's API, or take out the other unleash values" -}}
+{{- else if and .poll $flagsmith.poll (ne (toString .poll) (toString $flagsmith.poll)) -}}
+{{- fail "flagsmith.poll and unleash.poll set the same variable, FLAGCAST_POLL; set only one of them" -}}
+{{- end -}}
+{{- end -}}
 
 {{- if and $auth.existingSecret $auth.token -}}
 {{- fail "set either auth.existingSecret or auth.token, not both" -}}
 {{- else if not (include "flagcast.token" .) -}}
-{{- if not (include "flagcast.hasUpstream" .) -}}
-{{- fail "set flagsmith.url to mirror Flagsmith, or set either auth.existingSecret or auth.token, to the secret that publishers will send" -}}
+{{- if not (include "flagcast.upstreams" .) -}}
+{{- fail "set flagsmith.url or unleash.url to mirror a flag API, or set either auth.existingSecret or auth.token, to the secret that publishers will send" -}}
 {{- else if and .Values.nats.enabled (not .Values.nats.auth.existingSecret) -}}
 {{- fail "the NATS password follows from the publisher token, and there is none; set nats.auth.existingSecret to a secret that holds a password" -}}
 {{- end -}}
@@ -25,13 +35,31 @@
 
 {{- with .Values.externalNats -}}
 {{- if $.Values.nats.enabled -}}
-{{- if or .url .existingSecret .creds.existingSecret .ca.existingSecret .clientCertificate.existingSecret -}}
+{{- if or .url .existingSecret .creds.existingSecret .ca.existingSecret .clientCertificate.existingSecret .jsDomain .tlsFirst -}}
 {{- fail "externalNats is set, so set nats.enabled=false too" -}}
 {{- end -}}
 {{- else if eq (empty .url) (empty .existingSecret) -}}
 {{- fail "with nats.enabled=false, set either externalNats.url or externalNats.existingSecret" -}}
 {{- else if contains "@" .url -}}
 {{- fail "externalNats.url carries credentials; put it in a secret, and set externalNats.existingSecret" -}}
+{{- end -}}
+{{- end -}}
+
+{{- if and .Values.nats.enabled (gt (int .Values.streamReplicas) (int .Values.nats.replicaCount)) -}}
+{{- fail "lower streamReplicas to at most nats.replicaCount" -}}
+{{- end -}}
+
+{{- if and .Values.service.loadBalancerSourceRanges (ne (toString .Values.service.type) "LoadBalancer") -}}
+{{- fail "service.loadBalancerSourceRanges needs service.type=LoadBalancer" -}}
+{{- end -}}
+{{- range .Values.extraVolumes -}}
+{{- if eq .name "files" -}}
+{{- fail "the chart has a volume named files; give the one in extraVolumes another name" -}}
+{{- end -}}
+{{- end -}}
+{{- range .Values.extraVolumeMounts -}}
+{{- if hasPrefix "/etc/flagcast/" (printf "%s/" .mountPath) -}}
+{{- fail "the chart mounts its own files at /etc/flagcast; choose another mountPath in extraVolumeMounts" -}}
 {{- end -}}
 {{- end -}}
 
@@ -42,12 +70,14 @@
 {{- fail "set httpRoute.parentRefs to the Gateway that clients will use" -}}
 {{- end -}}
 
-{{- with $flagsmith.url -}}
+{{- range $kind, $url := dict "flagsmith" $flagsmith.url "unleash" $unleash.url -}}
+{{- with $url -}}
 {{- $host := regexReplaceAll ":(80|443)$" (urlParse .).host "" | lower -}}
 {{- $inIngress := and $.Values.ingress.enabled (has $host $.Values.ingress.hosts) -}}
 {{- $inRoute := and $.Values.httpRoute.enabled (has $host $.Values.httpRoute.hostnames) -}}
 {{- if or $inIngress $inRoute -}}
-{{- fail (printf "flagcast would take over Flagsmith's routes on %s, and poll itself; give it another host, or set flagsmith.url to Flagsmith's Service" $host) -}}
+{{- fail (printf "flagcast would take over the flag API's routes on %s, and poll itself; give it another host, or set %s.url to the flag API's Service" $host $kind) -}}
+{{- end -}}
 {{- end -}}
 {{- end -}}
 

@@ -19,9 +19,6 @@
       {{- include "flagcast.nats.password" . | nindent 6 }}
 - name: NATS_URL
   value: nats://flagcast:$(NATS_PASSWORD)@{{ include "flagcast.nats.servers" (list . 4222) | replace " " ",nats://" }}
-# So that a server which starts late does not leave the stream with fewer.
-- name: FLAGCAST_STREAM_REPLICAS
-  value: {{ min 3 (int .Values.nats.replicaCount) | quote }}
 {{- else if .Values.externalNats.existingSecret }}
 - name: NATS_URL
   valueFrom:
@@ -52,13 +49,13 @@
 {{- end }}
 - name: RUST_LOG
   value: {{ .Values.logLevel }}
-{{- with include "flagcast.flagsmith" . | fromYaml }}
-{{- range $name, $value := dict "FLAGCAST_FLAGSMITH_URL" .url "FLAGCAST_FLAGSMITH_IDENTITIES" .identities "FLAGCAST_POLL" .poll }}
+{{- range $name, $value := include "flagcast.optionalEnv" . | fromYaml }}
 {{- if $value }}
 - name: {{ $name }}
-  value: {{ quote $value }}
+  value: {{ ternary $value (toJson $value) (kindIs "string" $value) | quote }}
 {{- end }}
 {{- end }}
+{{- with include "flagcast.flagsmith" . | fromYaml }}
 {{- if .webhookSecret.existingSecret }}
 - name: FLAGCAST_FLAGSMITH_WEBHOOK_SECRET
   valueFrom:
@@ -71,4 +68,29 @@
 - name: {{ $name }}
   value: /etc/flagcast/{{ $file.path }}
 {{- end }}
+{{- end -}}
+
+{{/* Variables that are set only if they have a value, which leaves the others to extraEnv. */}}
+{{- define "flagcast.optionalEnv" -}}
+{{- $flagsmith := include "flagcast.flagsmith" . | fromYaml -}}
+{{- $unleash := include "flagcast.unleash" . | fromYaml -}}
+{{- $replicas := .Values.streamReplicas -}}
+{{- /* So that a server which starts late does not leave the streams with fewer. */ -}}
+{{- if and .Values.nats.enabled (not $replicas) (not (include "flagcast.isExtra" (list . "FLAGCAST_STREAM_REPLICAS"))) -}}
+{{- $replicas = min 3 (int .Values.nats.replicaCount) -}}
+{{- end -}}
+{{- dict
+  "FLAGCAST_FLAGSMITH_URL" $flagsmith.url
+  "FLAGCAST_FLAGSMITH_IDENTITIES" $flagsmith.identities
+  "FLAGCAST_UNLEASH_URL" $unleash.url
+  "FLAGCAST_UNLEASH_FETCH_MODE" $unleash.fetchMode
+  "FLAGCAST_POLL" ($flagsmith.poll | default $unleash.poll)
+  "FLAGCAST_CORS_ORIGINS" (.Values.corsOrigins | default list | join ",")
+  "FLAGCAST_STREAM_REPLICAS" $replicas
+  "FLAGCAST_STREAM_MAX_BYTES" .Values.streamMaxBytes
+  "FLAGCAST_NATS_CONNECTIONS" .Values.natsConnections
+  "NATS_JS_DOMAIN" .Values.externalNats.jsDomain
+  "NATS_TLS_FIRST" .Values.externalNats.tlsFirst
+  | toYaml
+-}}
 {{- end -}}

@@ -1,6 +1,11 @@
+{{- define "flagcast.name" -}}
+{{ .Values.nameOverride | default "flagcast" }}
+{{- end -}}
+
 {{/* Short enough that a StatefulSet of this name and "-nats" can label its pods. */}}
 {{- define "flagcast.fullname" -}}
-{{- $name := ternary .Release.Name (printf "%s-flagcast" .Release.Name) (contains "flagcast" .Release.Name) -}}
+{{- $chart := include "flagcast.name" . -}}
+{{- $name := ternary .Release.Name (printf "%s-%s" .Release.Name $chart) (contains $chart .Release.Name) -}}
 {{- .Values.fullnameOverride | default $name | replace "." "-" | trunc 47 | trimSuffix "-" -}}
 {{- end -}}
 
@@ -11,6 +16,13 @@
 {{/* Not the bare name, which is what people call a secret of their own. */}}
 {{- define "flagcast.secretName" -}}
 {{ include "flagcast.fullname" . }}-settings
+{{- end -}}
+
+{{/* Empty if the pods use the namespace's default account. */}}
+{{- define "flagcast.serviceAccount" -}}
+{{- with .Values.serviceAccount -}}
+{{- if .name }}{{ .name }}{{ else if .create }}{{ include "flagcast.fullname" $ }}{{ end -}}
+{{- end -}}
 {{- end -}}
 
 {{- define "flagcast.host" -}}
@@ -38,7 +50,7 @@
 
 {{/* Takes (list $ component), as do the labels. */}}
 {{- define "flagcast.selector" -}}
-app.kubernetes.io/name: flagcast
+app.kubernetes.io/name: {{ include "flagcast.name" (first .) | quote }}
 app.kubernetes.io/instance: {{ (first .).Release.Name | quote }}
 app.kubernetes.io/component: {{ last . }}
 {{- end -}}
@@ -58,5 +70,5 @@ helm.sh/chart: {{ printf "%s-%s" $root.Chart.Name $root.Chart.Version | replace 
 name: {{ include "flagcast.fullname" $root }}{{ index . 2 }}
 namespace: {{ $root.Release.Namespace | quote }}
 labels:
-  {{- merge $labels (slice . 3 | first | default dict) | toYaml | nindent 2 }}
+  {{- merge $labels (slice . 3 | first | default dict) ($root.Values.commonLabels | default dict) | toYaml | nindent 2 }}
 {{- end -}}

@@ -22,7 +22,17 @@ automountServiceAccountToken: false
 enableServiceLinks: false
 securityContext:
   {{- toYaml $root.Values.podSecurityContext | nindent 2 }}
-{{- with $root.Values.imagePullSecrets }}
+{{- with include "flagcast.serviceAccount" $root }}
+serviceAccountName: {{ quote . }}
+{{- end }}
+{{- /* Parent charts give these as names or as references. */}}
+{{- $pullSecrets := list }}
+{{- range list $root.Values.imagePullSecrets ($root.Values.global).imagePullSecrets (include "flagcast.globalImage" $root | fromYaml).imagePullSecrets }}
+{{- range ternary . (list .) (kindIs "slice" .) | compact }}
+{{- $pullSecrets = append $pullSecrets (ternary (dict "name" .) . (kindIs "string" .)) }}
+{{- end }}
+{{- end }}
+{{- with uniq $pullSecrets }}
 imagePullSecrets:
   {{- toYaml . | nindent 2 }}
 {{- end }}
@@ -48,4 +58,9 @@ topologySpreadConstraints:
       matchLabels:
         {{- include "flagcast.selector" (slice . 0 2) | nindent 8 }}
 {{- end }}
+{{- end -}}
+
+{{/* global.image, unless a parent chart uses that name for something other than a table. */}}
+{{- define "flagcast.globalImage" -}}
+{{- if kindIs "map" (.Values.global).image }}{{ toYaml .Values.global.image }}{{ end -}}
 {{- end -}}

@@ -68,6 +68,11 @@ FLAGCAST_CONFIG: {secret: {{ include "flagcast.secretName" . }}, key: flagcast.t
 FLAGCAST_FLAGSMITH_KEYS_FILE: {secret: {{ quote .existingSecret }}, key: {{ quote .existingSecretKey }}, path: flagsmith-keys}
 {{- end }}
 {{- end }}
+{{- with include "flagcast.unleash" . | fromYaml }}
+{{- if .existingSecret }}
+FLAGCAST_UNLEASH_TOKENS_FILE: {secret: {{ quote .existingSecret }}, key: {{ quote .existingSecretKey }}, path: unleash-tokens}
+{{- end }}
+{{- end }}
 {{- with .Values.tls.existingSecret }}
 FLAGCAST_TLS_CERT: {secret: {{ quote . }}, key: tls.crt, path: tls.crt}
 FLAGCAST_TLS_KEY: {secret: {{ quote . }}, key: tls.key, path: tls.key}

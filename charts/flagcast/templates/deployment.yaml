@@ -21,7 +21,7 @@ spec:
   template:
     metadata:
       labels:
-        {{- merge (include "flagcast.labels" (list . "node") | fromYaml) .Values.podLabels | toYaml | nindent 8 }}
+        {{- merge (include "flagcast.labels" (list . "node") | fromYaml) .Values.podLabels (.Values.commonLabels | default dict) | toYaml | nindent 8 }}
       annotations:
         {{- $checksum := dict "checksum/config" (include "flagcast.secretData" . | sha256sum) }}
         {{- merge $checksum .Values.podAnnotations | toYaml | nindent 8 }}
@@ -74,12 +74,20 @@ spec:
           {{- end }}
           resources:
             {{- toYaml .Values.resources | nindent 12 }}
-      {{- if $files }}
+          {{- if or $files .Values.extraVolumeMounts }}
           volumeMounts:
+            {{- if $files }}
             - name: files
               mountPath: /etc/flagcast
               readOnly: true
+            {{- end }}
+            {{- with .Values.extraVolumeMounts }}
+            {{- toYaml . | nindent 12 }}
+            {{- end }}
+          {{- end }}
+      {{- if or $files .Values.extraVolumes }}
       volumes:
+        {{- if $files }}
         - name: files
           projected:
             sources:
@@ -89,4 +97,8 @@ spec:
                   items:
                     - {key: {{ quote .key }}, path: {{ .path }}}
               {{- end }}
+        {{- end }}
+        {{- with .Values.extraVolumes }}
+        {{- toYaml . | nindent 8 }}
+        {{- end }}
       {{- end }}

@@ -16,14 +16,9 @@ spec:
     {{- toYaml . | nindent 4 }}
   {{- end }}
   rules:
-    {{- range $route := include "flagcast.gatewayRoutes" $ | fromYamlArray }}
+    {{- range include "flagcast.gatewayRules" $ | fromYamlArray }}
     - matches:
-        {{- range $path := $route.paths }}
-        {{- range $route.methods }}
-        - method: {{ . }}
-          path: {type: {{ $route.type }}, value: {{ quote $path }}}
-        {{- end }}
-        {{- end }}
+        {{- toYaml . | nindent 8 }}
       # A stream is one long response, so it gets no deadline.
       timeouts:
         request: 0s

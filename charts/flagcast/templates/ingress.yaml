@@ -1,8 +1,19 @@
 {{- with .Values.ingress -}}
 {{- if .enabled -}}
 {{- $idle := max 60 (mul 4 (int $.Values.heartbeatSeconds)) | toString -}}
+{{- $paths := .paths | default list -}}
+{{- if not $paths -}}
+{{- range include "flagcast.clientRoutes" (list $ .pathSyntax) | fromYamlArray -}}
+{{- $paths = append $paths (dict "path" . "pathType" "ImplementationSpecific") -}}
+{{- end -}}
+{{- end -}}
+{{- /* With use-regex, ingress-nginx would read Exact and Prefix paths as regular expressions too. */ -}}
+{{- $regex := false -}}
+{{- range $paths -}}
+{{- $regex = or $regex (and (eq .pathType "ImplementationSpecific") (eq $.Values.ingress.pathSyntax "regex")) -}}
+{{- end -}}
 {{- $streaming := dict
-  "nginx.ingress.kubernetes.io/use-regex" (eq .pathSyntax "regex" | toString)
+  "nginx.ingress.kubernetes.io/use-regex" (toString $regex)
   "nginx.ingress.kubernetes.io/proxy-buffering" "off"
   "nginx.ingress.kubernetes.io/proxy-read-timeout" $idle
   "nginx.ingress.kubernetes.io/proxy-send-timeout" $idle
@@ -27,9 +38,9 @@ spec:
     - host: {{ quote . }}
       http:
         paths:
-          {{- range include "flagcast.clientRoutes" (list $ $.Values.ingress.pathSyntax) | fromYamlArray }}
-          - path: {{ quote . }}
-            pathType: ImplementationSpecific
+          {{- range $paths }}
+          - path: {{ quote .path }}
+            pathType: {{ .pathType }}
             backend:
               service:
                 name: {{ include "flagcast.fullname" $ }}

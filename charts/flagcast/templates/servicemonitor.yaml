@@ -12,6 +12,11 @@ spec:
       scheme: {{ include "flagcast.scheme" . }}
       path: /metrics
       interval: {{ .Values.serviceMonitor.interval }}
+      {{- range $field, $rules := pick .Values.serviceMonitor "relabelings" "metricRelabelings" }}
+      {{- if $rules }}
+      {{- dict $field $rules | toYaml | nindent 6 }}
+      {{- end }}
+      {{- end }}
       {{- with .Values.tls }}
       {{- if .existingSecret }}
       tlsConfig:

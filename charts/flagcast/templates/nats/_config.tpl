@@ -23,6 +23,13 @@ authorization {
         {{- .Files.Get "files/nats-permissions.conf" | replace "flagcast" .Values.streamName | trim | nindent 8 }}
       }
     }
+    {{- if (.Values.nats.admin).existingSecret }}
+    # For an operator, who may do anything to the streams.
+    {
+      user: admin
+      password: $NATS_ADMIN_PASSWORD
+    }
+    {{- end }}
   ]
 }
 {{- if gt (int .Values.nats.replicaCount) 1 }}

@@ -19,7 +19,7 @@ spec:
     metadata:
       # No version among them, so that a new flagcast doesn't restart NATS.
       labels:
-        {{- merge (fromYaml $selector) .podLabels | toYaml | nindent 8 }}
+        {{- merge (fromYaml $selector) .podLabels ($.Values.commonLabels | default dict) | toYaml | nindent 8 }}
       annotations:
         {{- $config := print (include "flagcast.nats.files" $) (include "flagcast.nats.derivedPassword" $) }}
         {{- merge (dict "checksum/config" (sha256sum $config)) .podAnnotations | toYaml | nindent 8 }}
@@ -41,6 +41,13 @@ spec:
               valueFrom:
                 secretKeyRef:
                   {{- include "flagcast.nats.password" $ | nindent 18 }}
+            {{- if (.admin).existingSecret }}
+            - name: NATS_ADMIN_PASSWORD
+              valueFrom:
+                secretKeyRef:
+                  name: {{ quote .admin.existingSecret }}
+                  key: {{ .admin.existingSecretKey | default "NATS_ADMIN_PASSWORD" | quote }}
+            {{- end }}
             - name: NATS_PEERS
               value: {{ include "flagcast.nats.servers" (list $ 6222) }}
           ports:

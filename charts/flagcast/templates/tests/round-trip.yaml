@@ -3,11 +3,14 @@
 apiVersion: v1
 kind: Pod
 metadata:
-  {{- include "flagcast.metadata" (list . "test" "-test") | nindent 2 }}
+  {{- include "flagcast.metadata" (list . "test" "-test" (.Values.test).podLabels) | nindent 2 }}
   annotations:
     helm.sh/hook: test
     # The pod stays after a run, for `helm test --logs`.
     helm.sh/hook-delete-policy: before-hook-creation
+    {{- with omit ((.Values.test).podAnnotations | default dict) "helm.sh/hook" "helm.sh/hook-delete-policy" }}
+    {{- toYaml . | nindent 4 }}
+    {{- end }}
 spec:
   restartPolicy: Never
   activeDeadlineSeconds: 120
