@@ -1,6 +1,8 @@
 # Cases for `promtool test rules`, with a sample a minute.
 # A check without exp_alerts expects silence.
-rule_files: [../../charts/flagcast/files/alerts.yaml]
+rule_files:
+  - ../../charts/flagcast/files/alerts.yaml
+  - ../../charts/flagcast/files/nats-alerts.yaml
 
 tests:
   - name: one node down is no alert, but all are
@@ -99,7 +101,23 @@ tests:
           - exp_labels: {severity: warning, job: flagcast, instance: a}
             exp_annotations:
               summary: A flagcast node is nearly full.
-              description: a holds 90% of the streams that it may.
+              description: a holds 90% of the streams or open files that it may.
+
+  - name: a node that runs out of files before it runs out of streams is an alert
+    interval: 1m
+    input_series:
+      - {series: 'flagcast_streams_open{job="flagcast", instance="a"}', values: 850x10}
+      - {series: 'flagcast_streams_limit{job="flagcast", instance="a"}', values: 100000x10}
+      - {series: 'process_open_fds{job="flagcast", instance="a"}', values: 870x10}
+      - {series: 'process_max_fds{job="flagcast", instance="a"}', values: 1000x10}
+    alert_rule_test:
+      - alertname: FlagcastStreamsNearLimit
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: flagcast, instance: a}
+            exp_annotations:
+              summary: A flagcast node is nearly full.
+              description: a holds 87% of the streams or open files that it may.
 
   - name: Flutter, a rollout and a handful of clients are no storm, but cut or refused streams are
     interval: 1m
@@ -319,3 +337,35 @@ tests:
             exp_annotations:
               summary: Requests that flagcast forwards to the flag API get 503.
               description: "20% of them have the outcome refused."
+
+  - name: a rollout of NATS is no alert, but a server that stays away is
+    interval: 1m
+    input_series:
+      - {series: 'kube_statefulset_replicas{namespace="default", statefulset="flagcast-nats"}', values: 3x25}
+      - {series: 'kube_statefulset_status_replicas_ready{namespace="default", statefulset="flagcast-nats"}', values: 2x4 3x4 2x15}
+    alert_rule_test:
+      - {alertname: FlagcastNatsServerDown, eval_time: 4m}
+      - alertname: FlagcastNatsServerDown
+        eval_time: 22m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: default, statefulset: flagcast-nats}
+            exp_annotations:
+              summary: One of flagcast's NATS servers is down.
+              description: flagcast-nats lacks 1 of its servers. Without a majority, changes are refused.
+
+  - name: a volume of NATS that is mostly full is an alert, but another's is not
+    interval: 1m
+    input_series:
+      - {series: 'kubelet_volume_stats_capacity_bytes{namespace="default", persistentvolumeclaim="data-flagcast-nats-1"}', values: 100x20}
+      - {series: 'kubelet_volume_stats_available_bytes{namespace="default", persistentvolumeclaim="data-flagcast-nats-1"}', values: 50x9 25x10}
+      - {series: 'kubelet_volume_stats_capacity_bytes{namespace="default", persistentvolumeclaim="data-postgres-0"}', values: 100x20}
+      - {series: 'kubelet_volume_stats_available_bytes{namespace="default", persistentvolumeclaim="data-postgres-0"}', values: 1x20}
+    alert_rule_test:
+      - {alertname: FlagcastNatsVolumeFilling, eval_time: 9m}
+      - alertname: FlagcastNatsVolumeFilling
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: default, persistentvolumeclaim: data-flagcast-nats-1}
+            exp_annotations:
+              summary: The volume of one of flagcast's NATS servers is filling up.
+              description: data-flagcast-nats-1 is 75% full. A full volume stops every stream.

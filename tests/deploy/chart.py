@@ -87,7 +87,32 @@ EVERYTHING_MIRRORED = EVERYTHING | {
         "webhookSecret": {"existingSecret": "hook"},
     }
 }
+UNLEASH = {"unleash": {"url": "http://unleash:4242/api/", "existingSecret": "unleash"}}
+# What fits the chart to a cluster's rules.
+FITTED = {
+    "nameOverride": "realtime",
+    "commonLabels": {"owner": "platform", "app.kubernetes.io/name": "other"},
+    "serviceAccount": {"create": True, "annotations": {"role": "a"}},
+    "service": {"type": "LoadBalancer", "loadBalancerSourceRanges": ["10.0.0.0/8"]},
+    "extraVolumes": [{"name": "ca", "configMap": {"name": "private-ca"}}],
+    "extraVolumeMounts": [{"name": "ca", "mountPath": "/etc/private-ca"}],
+    "extraObjects": [
+        {
+            "apiVersion": "v1",
+            "kind": "ConfigMap",
+            "metadata": {"name": "{{ .Release.Name }}-object"},
+        },
+        "apiVersion: v1\nkind: ConfigMap\nmetadata:\n  name: {{ .Release.Name }}-text",
+    ],
+    "test": {"podLabels": {"mesh": "off"}, "podAnnotations": {"inject": "off"}},
+    "serviceMonitor": {
+        "enabled": True,
+        "relabelings": [{"action": "labeldrop", "regex": "container"}],
+        "metricRelabelings": [{"action": "labeldrop", "regex": "endpoint"}],
+    },
+}
 VALUES = {
+    "fitted": EVERYTHING_MIRRORED | UNLEASH | FITTED,
     "mirror": MIRROR,
     "everything-mirrored": EVERYTHING_MIRRORED,
     "minimal": MINIMAL,
@@ -98,7 +123,7 @@ VALUES = {
 
 
 def routes(kind):
-    """The list of client routes or of mirror routes."""
+    """The client routes, Flagsmith's (which are named mirror) or Unleash's."""
     return yaml.safe_load((CHART / f"files/{kind}-routes.yaml").read_text())
 
 
@@ -130,12 +155,12 @@ class Release:
         self.objects = objects_in(self.text)
 
     def all(self, kind, component=None):
+        label = "app.kubernetes.io/component"
         return [
             manifest
             for manifest in self.objects
             if manifest["kind"] == kind
-            and component
-            in (None, manifest["metadata"]["labels"]["app.kubernetes.io/component"])
+            and component in (None, manifest["metadata"].get("labels", {}).get(label))
         ]
 
     def one(self, kind, component=None):

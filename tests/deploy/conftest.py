@@ -1,23 +1,13 @@
 import pytest
 from clients import Endpoint
 from peer import Peer
-from processes import BINARY, Process, free_address
+from processes import BINARY, free_address, processes_in
 
 
 @pytest.fixture
 def spawn(tmp_path):
-    """Starts a process that ends with the test. A failed test shows its last words."""
-    started = []
-
-    def spawn(command, env=None):
-        log = tmp_path / f"{len(started)}.log"
-        started.append(Process(command, env or {}, log))
-        return started[-1]
-
-    yield spawn
-    for process in started:
-        process.kill()
-        print(process.command, process.output()[-3000:], sep="\n")
+    with processes_in(tmp_path) as spawn:
+        yield spawn
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -98,3 +99,21 @@ class Process:
     def kill(self):
         self.child.kill()
         self.wait()
+
+
+@contextmanager
+def processes_in(folder):
+    """Gives a way to start processes, and ends them. A failed test shows their last words."""
+    started = []
+
+    def spawn(command, env=None):
+        log = folder / f"{len(started)}.log"
+        started.append(Process(command, env or {}, log))
+        return started[-1]
+
+    try:
+        yield spawn
+    finally:
+        for process in started:
+            process.kill()
+            print(process.command, process.output()[-3000:], sep="\n")

@@ -15,6 +15,7 @@ from chart import (
     MINIMAL,
     MIRROR,
     TOKEN,
+    UNLEASH,
     VALUES,
     Release,
     helm,
@@ -55,7 +56,7 @@ def test_every_object_fits_its_kubernetes_schema(values, version):
 
 @pytest.mark.parametrize("kind", ["HTTPRoute", "ServiceMonitor", "PrometheusRule"])
 def test_every_custom_resource_fits_its_schema(kind):
-    manifest = Release(EVERYTHING_MIRRORED).one(kind)
+    manifest = Release(VALUES["fitted"]).one(kind)
     version = manifest["apiVersion"]
     script = f"""
         import {{ {kind} }} from "{CUSTOM_RESOURCES[version]}/{version}/{kind}";
@@ -221,9 +222,10 @@ def test_a_mirror_needs_only_a_url_its_keys_and_a_nats_password():
     [
         {"flagsmith": MIRROR["flagsmith"]},
         {"config": '[environments.a.upstream]\nkind = "flagsmith"'},
+        UNLEASH,
         {"extraEnv": {"FLAGCAST_FLAGSMITH_URL": "http://flagsmith/api/v1/"}},
     ],
-    ids=["values", "config", "variable"],
+    ids=["values", "config", "unleash", "variable"],
 )
 def test_without_a_token_only_the_charts_nats_needs_a_password(upstream):
     with pytest.raises(CommandFailed, match="none; set nats.auth.existingSecret"):
@@ -334,7 +336,39 @@ def test_the_notes_lead_to_the_console_only_if_it_is_on():
         ),
         ({"replicas": 3}, "'replicas' not allowed"),
         ({"nats": {"storage": {"sise": "2Gi"}}}, "'sise' not allowed"),
-        ({"service": {"type": "LoadBalancer"}}, "'type' not allowed"),
+        ({"service": {"type": "ExternalName"}}, "/service/type"),
+        ({"service": {"loadBalancerSourceRanges": ["a"]}}, "needs service.type"),
+        ({"unleash": {"url": "http://a"}}, "set unleash.existingSecret"),
+        ({"unleash": {"fetchMode": "polling"}}, "set unleash.url"),
+        ({"unleash": {"fetchMode": "often"}}, "/unleash/fetchMode"),
+        (
+            {
+                "unleash": UNLEASH["unleash"] | {"poll": "1s"},
+                "flagsmith": MIRROR["flagsmith"] | {"poll": "2s"},
+            },
+            "set only one of them",
+        ),
+        (
+            {
+                "unleash": {"url": "https://a.com/api/", "existingSecret": "a"},
+                "ingress": {"enabled": True, "hosts": ["a.com"]},
+            },
+            "poll itself; .* set unleash.url",
+        ),
+        ({"streamReplicas": 5}, "lower streamReplicas"),
+        ({"streamMaxBytes": "lots"}, "/streamMaxBytes"),
+        ({"corsOrigins": ["app.example.com"]}, "/corsOrigins/0"),
+        ({"externalNats": {"jsDomain": "hub"}}, "nats.enabled=false"),
+        ({"extraVolumes": [{"name": "files"}]}, "another name"),
+        (
+            {"extraVolumeMounts": [{"name": "a", "mountPath": "/etc/flagcast/a"}]},
+            "another mountPath",
+        ),
+        ({"ingress": {"paths": [{"path": "/a"}]}}, "pathType"),
+        (
+            {"streamReplicas": 1, "extraEnv": {"FLAGCAST_STREAM_REPLICAS": 3}},
+            "FLAGCAST_STREAM_REPLICAS is set twice",
+        ),
         ({"delivery": "both"}, "/delivery"),
         ({"heartbeatSeconds": "15s"}, "/heartbeatSeconds"),
         ({"streamName": "a.b"}, "/streamName"),

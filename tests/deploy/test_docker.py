@@ -75,8 +75,14 @@ def compose_services(variables):
     return yaml.safe_load(re.sub(r"\$\{(\w+):([?-]).*?\}", value, text))["services"]
 
 
-def test_compose_hands_a_mirror_to_the_nodes_and_then_needs_no_token():
-    mirror = {"FLAGCAST_FLAGSMITH_URL": "http://a/", "FLAGCAST_FLAGSMITH_KEYS": "ser.a"}
+@pytest.mark.parametrize(
+    "mirror",
+    [
+        {"FLAGCAST_FLAGSMITH_URL": "http://a/", "FLAGCAST_FLAGSMITH_KEYS": "ser.a"},
+        {"FLAGCAST_UNLEASH_URL": "http://a/", "FLAGCAST_UNLEASH_TOKENS": "token"},
+    ],
+)
+def test_compose_hands_a_mirror_to_the_nodes_and_then_needs_no_token(mirror):
     services = compose_services(mirror | {"NATS_PASSWORD": PASSWORD})
     for name in ["node1", "node2"]:
         assert mirror.items() <= services[name]["environment"].items()
@@ -142,9 +148,13 @@ def test_the_compose_services_deliver_and_hide_the_private_routes(
     )
 
 
-@pytest.mark.parametrize("config", ["docker/haproxy.cfg", "docs/proxies.md"])
-def test_haproxy_exposes_the_charts_routes(config):
-    paths = routes("client") + [route["path"] for route in routes("mirror")]
+@pytest.mark.parametrize(
+    ("config", "mirrors"),
+    [("docker/haproxy.cfg", ["mirror", "unleash"]), ("docs/proxies.md", ["mirror"])],
+)
+def test_haproxy_exposes_the_charts_routes(config, mirrors):
+    mirrored = [route["path"] for kind in mirrors for route in routes(kind)]
+    paths = routes("client") + mirrored
     patterns = re.findall(r"path_reg (.+)", (ROOT / config).read_text())
     assert patterns == [
         "^" + re.sub(r"\{\w+\}", "[^/]+", route) + "/?$" for route in paths

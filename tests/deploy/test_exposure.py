@@ -5,11 +5,12 @@ import re
 import tomllib
 
 import pytest
-from chart import EVERYTHING, EVERYTHING_MIRRORED, Release, routes
+from chart import EVERYTHING, EVERYTHING_MIRRORED, UNLEASH, Release, routes
 from nats_servers import Server
 
 PUBLIC = [re.sub(r"\{\w+\}", "key", route) for route in routes("client")]
 MIRRORED = [route["path"] + end for route in routes("mirror") for end in ["", "/"]]
+UNLEASHED = [route["path"] + end for route in routes("unleash") for end in ["", "/"]]
 PRIVATE = [
     variant
     for path in [
@@ -18,6 +19,11 @@ PRIVATE = [
         "/health/mirrors",
         "/sse/environments/key/queue-change",
         "/sse/environments/stream/queue-change",
+        "/sse/environments/key/reach",
+        "/sse/environments/stream/reach",
+        "/admin/environments",
+        "/admin/environments/key/changes",
+        "/admin/changes",
         "/console",
         "/stream/tail",
         "/stream/tail/events",
@@ -127,9 +133,45 @@ def test_only_with_an_upstream_does_a_gateway_pass_the_mirrors_requests():
         for method in [*methods.split(), "OPTIONS"]
         for end in ["", "/"]
     }
+
+
+def test_a_gateway_passes_unleashs_requests_within_its_limits():
+    def requests(rules):
+        matches = [match for rule in rules for match in rule["matches"]]
+        return {(match["method"], *match["path"].values()) for match in matches}
+
+    both = gateway_rules(EVERYTHING_MIRRORED | UNLEASH)
+    assert requests(both) - requests(gateway_rules(EVERYTHING_MIRRORED)) == {
+        (method, "Exact", f"/api/client/{name}{end}")
+        for method, names in [
+            ("GET", "features streaming"),
+            ("POST", "register metrics"),
+        ]
+        for name in names.split()
+        for end in ["", "/"]
+    }
     # The limits of the Gateway API's first stable version.
-    assert len(rules) <= 16
-    assert max(len(rule["matches"]) for rule in rules) <= 8
+    assert len(both) <= 16
+    assert max(len(rule["matches"]) for rule in both) <= 8
+
+
+@pytest.mark.parametrize(
+    ("values", "expected"),
+    [
+        (UNLEASH, UNLEASHED),
+        ({"extraEnv": {"FLAGCAST_UNLEASH_URL": "http://a/api/"}}, UNLEASHED),
+        (EVERYTHING_MIRRORED, MIRRORED),
+        (EVERYTHING_MIRRORED | UNLEASH, MIRRORED + UNLEASHED),
+    ],
+    ids=["unleash", "variable", "flagsmith", "both"],
+)
+def test_the_ingress_passes_only_the_routes_of_a_flag_api_that_is_mirrored(
+    values, expected
+):
+    paths = MIRRORED + UNLEASHED + PRIVATE + ["/api/admin/projects", "/api/frontend"]
+    for syntax, reading in [("regex", re.match), ("wildcard", wildcard)]:
+        patterns = ingress_patterns(syntax, EVERYTHING | values)
+        assert passed(paths, patterns, reading) == expected
 
 
 @pytest.mark.parametrize(
@@ -141,6 +183,13 @@ def test_only_with_an_upstream_does_a_gateway_pass_the_mirrors_requests():
         "[environments.a]\n  upstream.kind = 'flagsmith'",
         'environments = { a = { keys = ["k"], upstream = { url = "http://a" } } }',
         '[environments.upstream.upstream]\nkind = "flagsmith"',
+        '[environments.a.upstream]\r\nurl = "http://a"\r\n\r\nkind = "unleash" # a',
+        '[environments.a]\nupstream = { headers = { a = "b" }, kind = "unleash" }',
+        "[environments.a]\nupstream.url = 'a'\nupstream.kind = 'unleash'",
+        '[environments.a.upstream]\nkind = "unleash"\n[environments.a.evaluator]\nkind = "flagsmith"',
+        '[environments.a.upstream]\nkind = "flagsmith"\n[environments.a.evaluator]\nkind = "unleash"',
+        '[environments.a.upstream]\nkind = "unleash"\n[environments.b.upstream]\nkind = "flagsmith"',
+        '[environments.unleash.upstream]\nkind = "flagsmith" # kind = "unleash"',
         '# [environments.a.upstream]\n# kind = "flagsmith"',
         '[environments.upstream]\nkeys = ["upstream"]',
         '[environments."upstream".evaluator]\nkind = "flagsmith"',
@@ -152,9 +201,11 @@ def test_only_with_an_upstream_does_a_gateway_pass_the_mirrors_requests():
 )
 def test_the_chart_finds_an_upstream_in_the_config_where_a_toml_parser_does(config):
     environments = tomllib.loads(config).get("environments", {}).values()
-    expected = MIRRORED if any("upstream" in one for one in environments) else []
+    upstreams = [one["upstream"] for one in environments if "upstream" in one]
+    kinds = {upstream.get("kind", "flagsmith") for upstream in upstreams}
+    expected = MIRRORED * ("flagsmith" in kinds) + UNLEASHED * ("unleash" in kinds)
     patterns = ingress_patterns("regex", EVERYTHING | {"config": config})
-    assert passed(MIRRORED, patterns, re.match) == expected
+    assert passed(MIRRORED + UNLEASHED, patterns, re.match) == expected
 
 
 def test_nothing_else_leads_in():

@@ -1,5 +1,8 @@
 """The rendered release, run with real NATS servers and the real binary."""
 
+import json
+import re
+import shutil
 import ssl
 
 import pytest
@@ -7,7 +10,7 @@ from chart import MINIMAL, MIRROR, SMALLEST, Release, manual_values
 from clients import Endpoint, assert_delivers, next_message
 from kubelet import Kubelet
 from nats_servers import Server, answer, consumers, streams
-from processes import eventually, run
+from processes import BINARY, ROOT, eventually, replaced, run
 
 
 @pytest.fixture
@@ -41,6 +44,35 @@ def test_the_default_install_delivers_a_change_through_a_rollout_of_nats(install
             monitor.becomes_healthy("/healthz?js-meta-only=true")
 
     assert "Authorization Violation" in answer(kubelet.address(pod, 4222), None)
+
+
+def test_a_server_that_lost_its_volume_copies_the_streams_from_the_others(install):
+    kubelet = install(MINIMAL)
+    pod, server = kubelet.start_nats().popitem()
+    _, node = kubelet.start_node()
+    with node.stream() as stream:
+        assert_delivers(node, stream)
+
+    server.kill()
+    shutil.rmtree(kubelet.paths("nats", pod)["/data"])
+    kubelet.start("nats", pod)
+    monitor = Endpoint(kubelet.address(pod, 8222))
+    monitor.becomes_healthy("/healthz")
+    eventually(lambda: streams(monitor)["flagcast"]["state"]["messages"], "the change")
+
+
+def test_the_manuals_exec_commands_work_with_a_nodes_variables(install):
+    kubelet = install(SMALLEST)
+    kubelet.start_nats()
+    process, node = kubelet.start_node()
+    node.becomes_healthy()
+    manual = (ROOT / "docs/deploying.md").read_text()
+    commands = re.findall(r"^kubectl exec \S+ -- flagcast (.+)", manual, re.MULTILINE)
+    local = {"localhost:8088": node.address, "<environment key>": "production"}
+    env = process.env | {"FLAGCAST_URL": f"http://{node.address}"}
+    for command in commands:
+        run(BINARY, *replaced(command, local).split(), env=env)
+    assert node.metric("flagcast_changes_accepted_total") >= len(commands) == 2
 
 
 def test_a_token_from_a_secret_may_be_base64_with_a_newline(install):
@@ -108,6 +140,43 @@ def test_with_a_password_of_its_own_nats_sits_out_a_change_of_token(install):
     with old_node.stream() as stream:
         for token in ["old", "new"]:
             assert_delivers(Endpoint(new_node.address, token), stream)
+
+
+def test_only_the_admin_may_edit_a_stream_that_the_values_sized(install):
+    values = SMALLEST | {
+        "streamMaxBytes": "1MiB",
+        "natsConnections": "one",
+        "corsOrigins": ["https://app.example.com"],
+        "nats": {"replicaCount": 1, "admin": {"existingSecret": "operators"}},
+    }
+    kubelet = install(values, operators={"NATS_ADMIN_PASSWORD": "123\n"})
+    [pod] = kubelet.start_nats()
+    process, node = kubelet.start_node()
+    node.becomes_healthy()
+    assert "operators" not in json.dumps(kubelet.release.pods()["node"])
+    monitor, address = Endpoint(kubelet.address(pod, 8222)), kubelet.address(pod, 4222)
+    config = streams(monitor)["flagcast"]["config"]
+    assert config["max_bytes"] == 2**20
+
+    body = json.dumps(config | {"max_bytes": 2**21})
+    subject = "$JS.API.STREAM.UPDATE.flagcast"
+    edit = f"SUB _INBOX.a 1\r\nPUB {subject} _INBOX.a {len(body)}\r\n{body}\r\n"
+    password = process.env["NATS_PASSWORD"]
+    assert "Permissions Violation" in answer(address, password, edit)
+    assert "Authorization Violation" in answer(address, password, edit, "admin")
+    edited = json.loads(answer(address, "123", edit, "admin", awaited="{"))
+    assert edited["config"]["max_bytes"] == 2**21
+    with node.stream() as stream:
+        assert_delivers(node, stream)
+
+
+@pytest.mark.parametrize("password", ["\n", "a'b"])
+def test_a_bad_admin_password_stops_nats_with_advice(install, password):
+    values = MINIMAL | {"nats": {"admin": {"existingSecret": "mine"}}}
+    kubelet = install(values, mine={"NATS_ADMIN_PASSWORD": password})
+    server = kubelet.start("nats", "flagcast-nats-0")
+    assert server.wait() == 1
+    assert "nats.admin.existingSecret may not be empty" in server.output()
 
 
 def test_an_external_nats_is_reached_by_a_url_in_a_secret(install, spawn, tmp_path):

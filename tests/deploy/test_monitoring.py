@@ -7,7 +7,7 @@ from urllib.parse import urlencode
 
 import pytest
 import yaml
-from chart import CHART, MINIMAL, Release
+from chart import CHART, EXTERNAL, MINIMAL, Release
 from clients import Endpoint, assert_delivers, next_message
 from nats_servers import Server
 from processes import ROOT, eventually, free_address, replaced, run
@@ -16,6 +16,9 @@ ALERTS = CHART / "files/alerts.yaml"
 ALERT_TESTS = Path(__file__).with_name("alerts.yaml")
 [GROUP] = yaml.safe_load(ALERTS.read_text())["groups"]
 NAMES = [rule["alert"] for rule in GROUP["rules"]]
+NATS_ALERTS = CHART / "files/nats-alerts.yaml"
+[NATS_GROUP] = yaml.safe_load(NATS_ALERTS.read_text())["groups"]
+ALL_NAMES = NAMES + [rule["alert"] for rule in NATS_GROUP["rules"]]
 DASHBOARD = json.loads((CHART / "files/dashboard.json").read_text())
 
 
@@ -24,8 +27,12 @@ def rendered_rules(values=None, **options):
     return Release(values, name="live").one("PrometheusRule")["spec"]
 
 
+def by_name(spec):
+    return {rule["alert"]: rule for group in spec["groups"] for rule in group["rules"]}
+
+
 def test_each_alert_fires_and_holds_back_as_its_cases_say():
-    assert "SUCCESS" in run("promtool", "check", "rules", ALERTS)
+    assert "SUCCESS" in run("promtool", "check", "rules", ALERTS, NATS_ALERTS)
     assert "SUCCESS" in run("promtool", "test", "rules", ALERT_TESTS)
 
 
@@ -34,28 +41,86 @@ def test_each_alert_has_a_case_a_runbook_entry_and_a_switch():
     checks = [check for case in cases for check in case["alert_rule_test"]]
     for fires in [True, False]:
         named = {c["alertname"] for c in checks if ("exp_alerts" in c) == fires}
-        assert named == set(NAMES)
+        assert named == set(ALL_NAMES)
     runbook = (ROOT / "docs/runbook.md").read_text()
-    assert re.findall(r"^## (Flagcast\w+)$", runbook, re.MULTILINE) == NAMES
-    for name in NAMES:
-        [group] = rendered_rules(without=[name])["groups"]
-        assert {rule["alert"] for rule in group["rules"]} == set(NAMES) - {name}
+    assert re.findall(r"^## (Flagcast\w+)$", runbook, re.MULTILINE) == ALL_NAMES
+    for name in ALL_NAMES:
+        assert by_name(rendered_rules(without=[name])).keys() == set(ALL_NAMES) - {name}
+
+
+def test_the_alerts_for_nats_watch_the_charts_own_and_no_other():
+    assert list(by_name(rendered_rules(EXTERNAL))) == NAMES
+    release = Release(MINIMAL | {"prometheusRule": {"enabled": True}}, name="live")
+    rules, servers = (
+        by_name(release.one("PrometheusRule")["spec"]),
+        release.one("StatefulSet"),
+    )
+    name = servers["metadata"]["name"]
+    [claim] = servers["spec"]["volumeClaimTemplates"]
+    for alert, selector in {
+        "FlagcastNatsServerDown": f'statefulset="{name}"',
+        "FlagcastNatsVolumeFilling": f'persistentvolumeclaim=~"{claim["metadata"]["name"]}-{name}-[0-9]+"',
+    }.items():
+        found = re.findall("{(.*?)}", rules[alert]["expr"])
+        assert found == [f'namespace="flags", {selector}'] * 2
+
+
+def test_each_alert_links_to_the_runbook_and_carries_the_routing_labels():
+    url = "https://example.com/runbook"
+    rules = by_name(rendered_rules(runbookUrl=url, alertLabels={"team": "a"}, job="j"))
+    assert list(rules) == ALL_NAMES
+    assert 'job="j"' in rules["FlagcastDown"]["expr"]
+    for name, rule in rules.items():
+        assert rule["annotations"]["runbook_url"] == f"{url}#{name.lower()}"
+        assert rule["labels"].pop("severity") in ["warning", "critical"]
+        assert rule["labels"] == {"team": "a", "namespace": "flags"}
+
+
+@pytest.mark.parametrize(
+    ("monitored", "job", "fires"),
+    [(False, "other", False), (False, "live-flagcast", True), (True, "other", True)],
+)
+def test_without_the_service_monitor_nodes_are_down_only_if_they_were_scraped(
+    tmp_path, monitored, job, fires
+):
+    rules = rendered_rules({"serviceMonitor": {"enabled": monitored}})
+    down = by_name(rules)["FlagcastDown"]
+    alert = {"exp_labels": down["labels"], "exp_annotations": down["annotations"]}
+    case = {
+        "interval": "1m",
+        "input_series": [
+            {"series": f'up{{job="{job}", namespace="flags"}}', "values": "1 1 stale"}
+        ],
+        "alert_rule_test": [
+            {
+                "alertname": "FlagcastDown",
+                "eval_time": "20m",
+                "exp_alerts": [alert] if fires else [],
+            }
+        ],
+    }
+    (tmp_path / "rules.yaml").write_text(yaml.safe_dump(rules))
+    cases = tmp_path / "cases.yaml"
+    cases.write_text(yaml.safe_dump({"rule_files": ["rules.yaml"], "tests": [case]}))
+    assert "SUCCESS" in run("promtool", "test", "rules", cases)
 
 
 def test_the_charts_rules_watch_only_their_own_release(tmp_path):
     rules = rendered_rules()
     (tmp_path / "rules.yaml").write_text(yaml.safe_dump(rules))
     checked = run("promtool", "check", "rules", tmp_path / "rules.yaml")
-    assert f"{len(NAMES)} rules found" in checked
+    assert f"{len(ALL_NAMES)} rules found" in checked
     for rule in rules["groups"][0]["rules"]:
-        for selector in re.findall(r"\b(?:flagcast_\w+|up)({.*?})?", rule["expr"]):
+        for selector in re.findall(
+            r"\b(?:flagcast_\w+|process_\w+|up)({.*?})?", rule["expr"]
+        ):
             assert selector.startswith('{job="live-flagcast", namespace="flags"')
 
 
 @pytest.mark.parametrize(("spread", "bound"), [(0, 2.5), (2, 5), (12, 15), (13, 60)])
 def test_a_spread_does_not_count_as_slow(spread, bound):
-    [group] = rendered_rules({"spreadSeconds": spread})["groups"]
-    slow = group["rules"][NAMES.index("FlagcastSlowDelivery")]["expr"]
+    rules = by_name(rendered_rules({"spreadSeconds": spread}))
+    slow = rules["FlagcastSlowDelivery"]["expr"]
     pattern = re.search('le=~"(.*?)"', slow)[1]
     assert re.fullmatch(pattern, str(bound))
     assert re.fullmatch(pattern, str(float(bound)))
