@@ -56,7 +56,7 @@ impl ClientKey {
         bytes.try_into().ok().map(Self)
     }
 
-    fn id(&self) -> KeyId {
+    pub fn id(&self) -> KeyId {
         let first = u64::from_le_bytes(std::array::from_fn(|index| self.0[index]));
         KeyId(NonZeroU64::new(first).unwrap_or(NonZeroU64::MAX))
     }

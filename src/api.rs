@@ -1,6 +1,7 @@
 //! The HTTP routes. [`routes`] has the one table of them, with each one's methods and credential.
 //! [`router`] checks a request against its row, and each other file holds a handler or its helpers.
 
+mod accepted;
 mod body;
 mod call;
 mod console;
@@ -10,6 +11,7 @@ mod etag;
 mod flagsmith;
 mod health;
 mod latest;
+mod mirrored;
 mod publish;
 mod reply;
 mod router;
@@ -17,6 +19,7 @@ mod routes;
 mod services;
 mod subscribe;
 mod tail;
+mod unleash;
 mod values;
 
 pub use router::Router;

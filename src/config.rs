@@ -16,7 +16,7 @@ use std::{sync::Arc, time::Duration};
 pub use file::ConfigFile;
 pub use flags::ServeFlags;
 use problems::{Problems, files};
-use upstreams::FlagsmithVariables;
+use upstreams::UpstreamVariables;
 pub use values::{given, period};
 
 use crate::{
@@ -34,7 +34,7 @@ pub struct Settings {
     pub store: crate::store::Config,
     pub timing: HubConfig,
     pub file: Reloading<ConfigFile>,
-    flagsmith: Option<FlagsmithVariables>,
+    upstreams: Vec<UpstreamVariables>,
     pub log_format: LogFormat,
     pub log_filter: LogFilter,
     /// For the log, once there is one.
@@ -55,7 +55,7 @@ impl Settings {
         let problems_before = problems.0.len();
         let file = config_file(flags, &mut problems);
         let is_file_broken = problems.0.len() > problems_before;
-        let flagsmith = upstreams::read(flags, &mut problems);
+        let upstreams = upstreams::read(flags, &mut problems);
         let may_mirror =
             is_file_broken || upstreams::are_given(flags) || !file.current().upstreams.is_empty();
         let lacks_token = given(&flags.token).or(given(&flags.token_file)).is_none();
@@ -63,7 +63,8 @@ impl Settings {
             problems.add(
                 "SSE_AUTHENTICATION_TOKEN",
                 "is required; set it to the secret that publishers will send. A node that only \
-                 mirrors needs FLAGCAST_FLAGSMITH_URL and FLAGCAST_FLAGSMITH_KEYS instead",
+                 mirrors needs FLAGCAST_FLAGSMITH_URL and FLAGCAST_FLAGSMITH_KEYS instead, or \
+                 FLAGCAST_UNLEASH_URL and FLAGCAST_UNLEASH_TOKENS",
             );
         }
         let tls = server_tls(flags, &mut problems);
@@ -82,7 +83,7 @@ impl Settings {
         }
         let mut warnings = variables::warnings(flags, &file.current().variables);
         warnings.extend(file.current().warnings());
-        warnings.extend(flagsmith.as_ref().and_then(|it| it.warning.clone()));
+        warnings.extend(upstreams.iter().filter_map(|it| it.url.plain_http_warning(true)));
         Ok(Self {
             api: api::Config {
                 token,
@@ -101,7 +102,7 @@ impl Settings {
             timing,
             warnings,
             file,
-            flagsmith,
+            upstreams,
             log_format: log_format.unwrap_or_default(),
             log_filter: log_filter.unwrap_or_default(),
         })
@@ -109,11 +110,14 @@ impl Settings {
 
     /// Those of the config file and of the variables, together. Call it once.
     pub fn take_upstreams(&mut self) -> Reloading<Vec<Upstream>> {
-        let Some(FlagsmithVariables { keys, upstream_for, .. }) = self.flagsmith.take() else {
-            return self.file.part(|file| file.upstreams.clone());
-        };
-        self.file.combine(keys, move |file, keys| {
-            file.upstreams.into_iter().chain(keys.into_iter().map(&upstream_for)).collect()
+        let of_file = self.file.part(|file| file.upstreams.clone());
+        std::mem::take(&mut self.upstreams).into_iter().fold(of_file, |others, variables| {
+            others.combine(variables.keys.clone(), move |others, keys| {
+                others
+                    .into_iter()
+                    .chain(keys.into_iter().map(|key| variables.upstream_for(key)))
+                    .collect()
+            })
         })
     }
 }

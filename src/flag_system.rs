@@ -5,6 +5,7 @@
 
 mod context;
 mod dialect;
+mod document;
 pub mod edgeflags;
 mod event_scope;
 pub mod featuresignals;
@@ -13,12 +14,18 @@ pub mod flagsmith;
 mod flipswitch;
 mod json;
 pub mod ofrep;
+mod options;
 mod sse;
 mod stream_rules;
+pub mod unleash;
+mod upstream;
 
 pub use context::Context;
 pub use dialect::Dialect;
+pub use document::Document;
 pub use event_scope::EventScope;
 pub use flag_values::{KINDS, Values};
+pub use options::{Identities, UpstreamOptions};
 pub use sse::{Frame, Heartbeat, LAST_CHUNK};
 pub use stream_rules::StreamRules;
+pub use upstream::UpstreamKind;

@@ -1,4 +1,4 @@
-//! A copy of a Flagsmith environment that is kept checked against its API. It finds changes by
+//! A copy of an environment that is kept checked against its flag API. It finds changes by
 //! itself, announces them, and answers the refetches.
 //!
 //! ```text
@@ -19,6 +19,7 @@ mod head_start;
 mod history;
 mod lapse;
 mod lease;
+mod offers;
 mod peers;
 mod poller;
 mod recheck;
@@ -30,8 +31,8 @@ mod state;
 mod status;
 mod view;
 
-pub use answers::{Answers, Body, Encoded};
-pub use config::{Identities, ServerKey, Upstream};
+pub use answers::{Answers, Encoded, Variant};
+pub use config::{ServerKey, Upstream};
 pub use fetcher::{Cause, Fetcher};
 pub use forward::ForwardError;
 pub use handle::Mirror;

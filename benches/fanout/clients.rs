@@ -20,6 +20,8 @@ pub enum Protocol {
     },
     /// Its `key` is the client's context. It counts as admitted once it has a snapshot.
     WebSocket,
+    /// Its `key` is the token. It counts as admitted once it has read its hydration.
+    Unleash,
 }
 
 pub struct Clients {

@@ -24,11 +24,12 @@ mod tests {
 }
 
 use scenarios::{
-    browsers, bursts, churn, documents, growth, idling, publishing, refetches, scale, table, values,
+    browsers, bursts, churn, documents, growth, idling, publishing, refetches, scale, table,
+    unleash, values,
 };
 use tests::support;
 
-const SCENARIOS: [&str; 13] = [
+const SCENARIOS: [&str; 14] = [
     "table",
     "tls",
     "browsers",
@@ -40,6 +41,7 @@ const SCENARIOS: [&str; 13] = [
     "values",
     "refetches",
     "documents",
+    "unleash",
     "idling",
     "churn",
 ];
@@ -100,6 +102,7 @@ async fn main() {
             "values" => values::run(size).await,
             "refetches" => refetches::run(size).await,
             "documents" => documents::run(size).await,
+            "unleash" => unleash::run(size).await,
             "idling" => idling::run(size).await,
             "churn" => churn::run(size).await,
             _ => panic!("no scenario {scenario}; choose all, or from {SCENARIOS:?}"),

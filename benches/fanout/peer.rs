@@ -13,7 +13,7 @@ use socket2::SockRef;
 
 use crate::{
     clients::{Progress, Protocol},
-    support::client::stream_path,
+    support::{client::stream_path, unleash::STREAMING},
 };
 
 const DATA: u8 = 0;
@@ -34,6 +34,10 @@ pub struct Peer {
     last_data: [u8; 32],
 }
 
+pub fn unleash_request(token: &str) -> String {
+    format!("GET {STREAMING} HTTP/1.1\r\nHost: localhost\r\nAuthorization: {token}\r\n\r\n")
+}
+
 impl Peer {
     pub fn connect(
         port: u16,
@@ -52,6 +56,7 @@ impl Peer {
                 );
                 (request.into(), 1)
             }
+            Protocol::Unleash => (unleash_request(key).into(), 1),
             Protocol::WebSocket => (websocket_requests(key), 1),
             Protocol::Http2 { streams_each } => (http2_requests(key, streams_each), streams_each),
         };
@@ -101,7 +106,14 @@ impl Peer {
                         memchr::memmem::find(&buffer[..length], b"snapshot").is_some();
                     progress.admitted += usize::from(self.is_admitted);
                 }
-                Protocol::Http1 | Protocol::WebSocket => {
+                Protocol::Unleash if !self.is_admitted => {
+                    let new = &buffer[length.saturating_sub(32)..length];
+                    self.last_data.rotate_left(new.len());
+                    self.last_data[32 - new.len()..].copy_from_slice(new);
+                    self.is_admitted = self.last_data.ends_with(b"]}\n\n\r\n");
+                    progress.admitted += usize::from(self.is_admitted);
+                }
+                Protocol::Http1 | Protocol::WebSocket | Protocol::Unleash => {
                     self.take_text(&buffer[..length], mark, progress)
                 }
                 Protocol::Http2 { .. } => {

@@ -10,4 +10,5 @@ pub mod publishing;
 pub mod refetches;
 pub mod scale;
 pub mod table;
+pub mod unleash;
 pub mod values;

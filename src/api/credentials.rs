@@ -11,6 +11,7 @@ use super::{
 };
 use crate::{
     access::{self, Caller, ClientKey},
+    flag_system::UpstreamKind,
     support::token::Token,
     transport::WithHeader,
 };
@@ -40,7 +41,8 @@ pub fn client(call: &Call) -> Result<Caller, Refusal> {
     // Flagsmith's client-side key is public, and opens the same values on the mirror's routes.
     let of_mirror = |secret: Cow<[u8]>| {
         let key = str::from_utf8(&secret).ok()?;
-        let environment = call.services.mirrors.of(key)?.environment()?.clone();
+        let environment =
+            call.services.mirrors.of(UpstreamKind::Flagsmith, key)?.environment()?.clone();
         access.admits(&environment, None).then(|| Caller {
             environment,
             key: None,

@@ -21,7 +21,7 @@ pub fn liveness(_: &Call) -> Answer {
 pub fn readiness(call: &Call) -> Answer {
     if call.services.lifecycle.is_draining() {
         Err(reply::unavailable("draining", "this node is shutting down").into())
-    } else if call.services.mirrors.is_starting() {
+    } else if call.services.mirrors.all().iter().any(|mirror| mirror.is_starting()) {
         Err(reply::unavailable("starting", "a mirror is getting its first copy").into())
     } else if call.services.store.health().borrow().ever_reached {
         liveness(call)

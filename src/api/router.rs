@@ -9,9 +9,12 @@ use super::{
     cors, credentials, flagsmith, reply,
     routes::{Credential, ROUTES, Route},
     services::Services,
-    tail,
+    tail, unleash,
 };
-use crate::transport::{Handler, Reply, Response, WithHeader};
+use crate::{
+    flag_system::UpstreamKind::Flagsmith,
+    transport::{Handler, Reply, Response, WithHeader},
+};
 
 pub struct Router(pub Arc<Services>);
 
@@ -35,7 +38,7 @@ impl Router {
             let detail = "no such route; streams are at /sse/environments/{key}/stream";
             return Response::Reply(reply::not_found(detail));
         };
-        if route.needs_mirror() && self.0.mirrors.is_starting() {
+        if route.upstream_kind() == Some(Flagsmith) && self.0.mirrors.is_starting(Flagsmith) {
             return once_mirrors_started(Arc::clone(&self.0), route, request.clone());
         }
         let call =
@@ -51,7 +54,7 @@ fn once_mirrors_started(
     request: Parts,
 ) -> Response {
     Response::deferred(async move |body| {
-        services.mirrors.started().await;
+        services.mirrors.started(Flagsmith).await;
         let (services, request) = (&services, &request);
         let call = Call {
             services,
@@ -63,7 +66,7 @@ fn once_mirrors_started(
         match answer(route, &call) {
             Ok(Response::Deferred(reply)) => reply(body).await,
             Ok(Response::Reply(reply)) => reply,
-            Ok(_) => unreachable!("no mirror's route opens a stream"),
+            Ok(_) => unreachable!("none of these routes opens a stream"),
             Err(refusal) => *refusal,
         }
     })
@@ -83,14 +86,20 @@ fn answer(route: &Route, call: &Call) -> Answer {
     if route.needs_tail {
         tail::require(call)?;
     }
-    if route.needs_mirror() && call.services.mirrors.is_empty() {
-        let detail =
-            "this node mirrors no flag API; set FLAGCAST_FLAGSMITH_URL and FLAGCAST_FLAGSMITH_KEYS";
-        return Err(reply::not_found(detail).into());
+    if let Some(kind) = route.upstream_kind().filter(|kind| !call.services.mirrors.has(*kind)) {
+        let [url, keys] = kind.variables();
+        return Err(reply::not_found(&format!(
+            "this node mirrors no flag API of this kind; set {url} and {keys}"
+        ))
+        .into());
     }
     if request.method == Method::OPTIONS {
         // 200 is what Flagsmith answers.
-        let status = if route.needs_mirror() { StatusCode::OK } else { StatusCode::NO_CONTENT };
+        let status = if route.upstream_kind() == Some(Flagsmith) {
+            StatusCode::OK
+        } else {
+            StatusCode::NO_CONTENT
+        };
         return Ok(Response::Reply(preflight(status, request, methods)));
     }
     if !methods.split(',').any(|method| request.method == method.trim_ascii_start()) {
@@ -109,6 +118,9 @@ fn answer(route: &Route, call: &Call) -> Answer {
         }
         Credential::ServerKey(handler) => {
             flagsmith::credentials::server_key(call).map(|caller| handler(call, caller))
+        }
+        Credential::UnleashToken(handler) => {
+            unleash::token(call).map(|mirror| handler(call, mirror))
         }
         Credential::Publisher(handler) => credentials::publisher(call).map(|()| handler(call)),
         Credential::Admin(handler) => credentials::admin(call).map(|()| handler(call)),

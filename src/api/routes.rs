@@ -1,12 +1,14 @@
 //! Every route, with its methods and its credential. `docs/api.md` describes them.
 
+use std::sync::Arc;
+
 use super::{
     call::{Answer, Call},
     console,
     flagsmith::{credentials::SdkCaller, flags, forward, identities, webhook},
-    health, latest, publish, subscribe, tail, values,
+    health, latest, publish, subscribe, tail, unleash, values,
 };
-use crate::access::Caller;
+use crate::{access::Caller, flag_system::UpstreamKind, mirror::Mirror};
 
 const GET: &str = "GET, HEAD, OPTIONS";
 const POST: &str = "POST, OPTIONS";
@@ -22,6 +24,12 @@ pub static ROUTES: &[Route] = &[
     route("/api/v1/traits",                       POST, Credential::SdkKey(forward::handle)),
     route("/api/v1/traits/bulk",                  PUT,  Credential::SdkKey(forward::handle)),
     route("/hooks/flagsmith",                     POST, Credential::Signature(webhook::handle)),
+    route("/api/client/features",                 GET,  Credential::UnleashToken(unleash::features)),
+    route("/api/client/streaming",                GET,  Credential::UnleashToken(unleash::streaming)),
+    route("/api/client/register",                 POST, Credential::UnleashToken(unleash::forward)),
+    route("/api/client/metrics",                  POST, Credential::UnleashToken(unleash::forward)),
+    route("/api/frontend",                    GET_POST, Credential::Anyone(unleash::frontend)),
+    route("/api/frontend/client/{action}",        POST, Credential::Anyone(unleash::frontend)),
     route("/sse/environments/{key}/queue-change", POST, Credential::Publisher(publish::handle))
         .on_refusal(publish::count_unauthorized),
     route("/sse/environments/{key}/stream",       GET,  Credential::KeyIfPrivate(subscribe::flagsmith)),
@@ -43,7 +51,7 @@ pub static ROUTES: &[Route] = &[
 ];
 
 /// Who may call a route. Each variant wraps the handler, so every route must name a credential.
-/// The last three exist only on a node with a mirror.
+/// The last four exist only on a node with a mirror of their flag system.
 pub enum Credential {
     Anyone(fn(&Call) -> Answer),
     /// `SSE_AUTHENTICATION_TOKEN`
@@ -60,6 +68,8 @@ pub enum Credential {
     ServerKey(fn(&Call, SdkCaller) -> Answer),
     /// The body is signed with a mirror's webhook secret. The handler checks that, as it reads the body.
     Signature(fn(&Call) -> Answer),
+    /// `Authorization` has one of the tokens that Unleash is mirrored with.
+    UnleashToken(fn(&Call, Arc<Mirror>) -> Answer),
 }
 
 pub struct Route {
@@ -78,12 +88,15 @@ const fn route(path: &'static str, methods: &'static str, credential: Credential
 }
 
 impl Route {
-    /// Without an upstream, such a route does not exist.
-    pub fn needs_mirror(&self) -> bool {
-        matches!(
-            self.credential,
-            Credential::SdkKey(_) | Credential::ServerKey(_) | Credential::Signature(_)
-        )
+    /// Without an upstream of this kind, the route does not exist.
+    pub fn upstream_kind(&self) -> Option<UpstreamKind> {
+        match self.credential {
+            Credential::SdkKey(_) | Credential::ServerKey(_) | Credential::Signature(_) => {
+                Some(UpstreamKind::Flagsmith)
+            }
+            Credential::UnleashToken(_) => Some(UpstreamKind::Unleash),
+            _ => None,
+        }
     }
 
     const fn needs_tail(self) -> Self {

@@ -18,8 +18,9 @@ use super::{upstreams, values};
 use crate::{
     access::{Access, ClientKey, Environment},
     change::EnvironmentKey,
+    flag_system::{UpstreamKind, UpstreamOptions},
     ingest::{Database, Postgres, Relay, Source},
-    mirror::Upstream,
+    mirror::{ServerKey, Upstream},
     values::{Evaluator, EvaluatorKind, Evaluators},
     webhook::Webhook,
 };
@@ -173,8 +174,25 @@ fn upstream(
             reader.error("name the table after the client-side key, not the server-side one")
         );
     }
-    reader.required("kind", table.kind, |text| values::choice(text, &[("flagsmith", ())]))?;
-    let key = |text: &str| match text.parse()? {
+    let kind =
+        reader.required("kind", table.kind, |text| values::choice(text, &UpstreamKind::ALL))?;
+    let only_for = |owner| {
+        move |text: &str| match kind == owner {
+            true => resolve(text.trim()),
+            false => Err("an upstream of this kind has no such setting".to_owned()),
+        }
+    };
+    let (flagsmith, unleash) = (only_for(UpstreamKind::Flagsmith), only_for(UpstreamKind::Unleash));
+    let options = UpstreamOptions {
+        identities: reader
+            .optional("identities", table.identities, |it| upstreams::identities(&flagsmith(it)?))?
+            .unwrap_or_default(),
+        webhook_secret: reader.optional("webhook_secret", table.webhook_secret, flagsmith)?,
+        moves_sdks_to_stream: reader
+            .optional("fetch_mode", table.fetch_mode, |it| upstreams::fetch_mode(&unleash(it)?))?
+            .unwrap_or_default(),
+    };
+    let key = |text: &str| match ServerKey::new(kind, text)? {
         key if others.iter().any(|other| other.key == key) => {
             Err("another environment's upstream has this key".to_owned())
         }
@@ -185,14 +203,7 @@ fn upstream(
         url: endpoint::url(reader, table.url, table.headers, None)?,
         key: reader.required("key", table.key, or_variable(key))?,
         poll: reader.period("poll", table.poll, Upstream::DEFAULT_POLL)?,
-        identities: reader
-            .optional("identities", table.identities, upstreams::identities)?
-            .unwrap_or_default(),
-        webhook_secret: reader.optional(
-            "webhook_secret",
-            table.webhook_secret,
-            or_variable(str::parse),
-        )?,
+        options,
         trust: trust(reader, table.ca)?,
     })
 }

@@ -78,6 +78,29 @@ pub struct ServeFlags {
     #[arg(hide_env_values = true, allow_hyphen_values = true, help_heading = "Mirror")]
     pub flagsmith_webhook_secret: Option<String>,
 
+    /// Unleash's API, to mirror; such as http://unleash:4242/api/
+    #[arg(long, env = "FLAGCAST_UNLEASH_URL", value_name = "URL", help_heading = "Mirror")]
+    #[arg(hide_env_values = true)]
+    pub unleash_url: Option<String>,
+
+    /// The backend tokens that applications use, comma-separated
+    #[arg(long, env = "FLAGCAST_UNLEASH_TOKENS", value_name = "TOKENS", help_heading = "Mirror")]
+    #[arg(hide_env_values = true)]
+    pub unleash_tokens: Option<String>,
+
+    /// A file that holds those tokens; it is read again when it changes
+    #[arg(
+        long,
+        env = "FLAGCAST_UNLEASH_TOKENS_FILE",
+        value_name = "FILE",
+        help_heading = "Mirror"
+    )]
+    pub unleash_tokens_file: Option<String>,
+
+    /// streaming: move Unleash's polling Node SDKs to the stream [default: polling]
+    #[arg(long, env = "FLAGCAST_UNLEASH_FETCH_MODE", value_name = "MODE", help_heading = "Mirror")]
+    pub unleash_fetch_mode: Option<String>,
+
     /// The pause between polls of the flag API [default: 1s]
     #[arg(long, env = "FLAGCAST_POLL", value_name = "DURATION", help_heading = "Mirror")]
     pub poll: Option<String>,

@@ -22,7 +22,8 @@ pub use engine::KeyKind;
 pub use events::{event, time_in};
 pub use identity_request::{IdentityRequest, query_parameter};
 pub use pages::{
-    API_PREFIX, DOCUMENT_ROUTE, KEY_HEADER, Snapshot, TIME_HEADER, checksum, next_link,
+    API_PREFIX, DOCUMENT_ROUTE, KEY_HEADER, Snapshot, TIME_HEADER, check_server_key, checksum,
+    key_refusal, next_link,
 };
 pub use remote::{IDENTITIES_ROUTE, identities_request, is_own_answer, read_identities_answer};
 pub use sdk_quirk::SdkQuirk;

@@ -132,6 +132,7 @@ impl Dispatcher {
             }
             Request::Unwatch { key, shard } => self.index.unwatch(&key, shard),
             Request::ChangedLocally(key, time) => self.index.changed_locally(key, time),
+            Request::Offer(key, offer) => self.index.offer(key, offer),
             Request::Drain(window) => {
                 self.draining = true;
                 self.index.set_node_state(NodeState::Draining(window));

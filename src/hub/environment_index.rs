@@ -5,13 +5,17 @@
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::{
+    collections::{BTreeMap, HashMap, VecDeque},
+    sync::Arc,
+};
 
 use super::{
     lifetime::NodeState,
     recent_changes::{RecentChanges, Version},
     report::SubscriberCount,
     round_robin::{Round, RoundRobin},
+    state_offer::StateOffer,
 };
 use crate::{
     change::{EnvironmentKey, Epoch, Stored, Time},
@@ -31,6 +35,7 @@ pub enum ShardMessage {
         recent: RecentChanges,
         round: Round,
     },
+    Offer(EnvironmentKey, Arc<StateOffer>),
     NodeState(NodeState),
     AccessChanged,
 }
@@ -62,6 +67,8 @@ pub struct EnvironmentIndex {
     unaudited: Vec<EnvironmentKey>,
     /// The times of changes that a mirror could not store, each until the store has a later one.
     unstored: HashMap<EnvironmentKey, Time>,
+    /// Only mirrors make them, so the settings bound how many there are.
+    offers: HashMap<EnvironmentKey, Arc<StateOffer>>,
     epoch: Epoch,
     resyncs: u64,
     node_state: NodeState,
@@ -96,6 +103,9 @@ impl EnvironmentIndex {
     pub fn watch(&mut self, key: EnvironmentKey, shard: ShardId, handle: ShardHandle) {
         let inbox = handle.inbox.clone();
         inbox.post(ShardMessage::NodeState(self.node_state.clone()));
+        if let Some(offer) = self.offers.get(&key) {
+            inbox.post(ShardMessage::Offer(key.clone(), Arc::clone(offer)));
+        }
         let environment = self.environments.entry(key.clone()).or_default();
         environment.shards.insert(shard, handle);
         match environment.recent.clone() {
@@ -194,6 +204,20 @@ impl EnvironmentIndex {
         self.deliver_unstored(key);
     }
 
+    pub fn offer(&mut self, key: EnvironmentKey, offer: Arc<StateOffer>) {
+        self.offers.insert(key.clone(), Arc::clone(&offer));
+        let Some(environment) = self.environments.get_mut(&key) else { return };
+        if environment.recent.is_none() {
+            // A round needs the store's answer, and the store may be down.
+            let post = |handle: &ShardHandle| {
+                handle.inbox.post(ShardMessage::Offer(key.clone(), Arc::clone(&offer)))
+            };
+            environment.shards.values().for_each(post);
+        } else if environment.rounds.begin(Round::default()) {
+            self.active_rounds.push_back(key);
+        }
+    }
+
     /// Tells up to `budget` shards, and returns whether any are left. Waking them all at once
     /// would put a small environment's change behind a huge one's in the runtime's queue.
     pub fn notify(&mut self, mut budget: usize) -> bool {
@@ -207,7 +231,11 @@ impl EnvironmentIndex {
             };
             let Some(round) = rounds.round().cloned() else { continue };
             let mut ahead = shards.range(rounds.cursor..).peekable();
+            let offer = self.offers.get(&key);
             while let Some((shard, handle)) = ahead.next_if(|_| budget > 0) {
+                if let Some(offer) = offer {
+                    handle.inbox.post(ShardMessage::Offer(key.clone(), Arc::clone(offer)));
+                }
                 handle.inbox.post(ShardMessage::Latest {
                     key: key.clone(),
                     recent: recent.clone(),

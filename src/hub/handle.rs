@@ -17,6 +17,7 @@ use super::{
     lifetime,
     report::HubReport,
     request::Request,
+    state_offer::StateOffer,
 };
 use crate::{
     access::Access,
@@ -63,6 +64,11 @@ impl Hub {
     /// Tells this node's clients of a change that could not be stored. Their event has no id.
     pub fn announce_locally(&self, key: EnvironmentKey, time: Time) {
         self.0.requests.post(Request::ChangedLocally(key, time));
+    }
+
+    /// Replaces the environment's last offer.
+    pub fn offer(&self, key: EnvironmentKey, offer: StateOffer) {
+        self.0.requests.post(Request::Offer(key, offer.into()));
     }
 
     /// When an HTTP/2 connection should stop taking streams, or those that end of old age would

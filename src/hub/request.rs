@@ -1,6 +1,6 @@
 //! What other tasks ask of the dispatcher.
 
-use std::ops::Range;
+use std::{ops::Range, sync::Arc};
 
 use tokio::sync::oneshot;
 
@@ -8,6 +8,7 @@ use super::{
     clock::Millis,
     environment_index::{ShardHandle, ShardId},
     report::HubReport,
+    state_offer::StateOffer,
 };
 use crate::change::{EnvironmentKey, Time};
 
@@ -15,6 +16,7 @@ pub enum Request {
     Watch { key: EnvironmentKey, shard: ShardId, handle: ShardHandle },
     Unwatch { key: EnvironmentKey, shard: ShardId },
     ChangedLocally(EnvironmentKey, Time),
+    Offer(EnvironmentKey, Arc<StateOffer>),
     Drain(Range<Millis>),
     HubReport(oneshot::Sender<HubReport>),
 }

@@ -63,6 +63,7 @@ impl<W: ClientWriter> Shard<W> {
                 ShardMessage::Latest { key, recent, round } => {
                     self.subscribers.update(&key, recent, round)
                 }
+                ShardMessage::Offer(key, offer) => self.subscribers.offer(&key, offer),
                 ShardMessage::NodeState(node_state) => self.subscribers.set_node_state(node_state),
                 ShardMessage::AccessChanged => {}
             }

@@ -10,7 +10,10 @@ mod tests;
 mod timers;
 mod topic;
 
-use std::collections::{HashMap, VecDeque};
+use std::{
+    collections::{HashMap, VecDeque},
+    sync::Arc,
+};
 
 use context::ShardContext;
 use effects::Effects;
@@ -27,6 +30,7 @@ use super::{
     lifetime::NodeState,
     recent_changes::RecentChanges,
     round_robin::{Round, RoundRobin},
+    state_offer::StateOffer,
     subscription::Subscription,
     writer::{ClientWriter, WriteStatus},
 };
@@ -131,6 +135,16 @@ impl<W: ClientWriter> SubscriberSet<W> {
         topic.pending.guard(round.guard);
         let skips_spread = round.urgent && self.context.spread > 0;
         if (is_new || skips_spread) && rounds.begin(Round { guard: None, ..round }) {
+            self.active_rounds.push_front(index);
+        }
+    }
+
+    pub fn offer(&mut self, key: &EnvironmentKey, offer: Arc<StateOffer>) {
+        let Some(&index) = self.by_key.get(key) else { return };
+        let SubscriberGroup { topic, rounds, .. } = &mut self.groups[index];
+        let is_new =
+            topic.offer.replace(Arc::clone(&offer)).is_none_or(|old| !Arc::ptr_eq(&old, &offer));
+        if is_new && rounds.begin(Round::default()) {
             self.active_rounds.push_front(index);
         }
     }

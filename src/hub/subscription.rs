@@ -23,6 +23,8 @@ pub enum Payload {
     Events(Dialect),
     /// Bytes that its writer computes for it alone, which may take a request to the flag API.
     Computed,
+    /// The environment's state, whole or as a delta, from an offer with this ticket or a later one.
+    State { ticket: u32 },
 }
 
 impl Payload {

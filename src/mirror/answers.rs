@@ -1,31 +1,35 @@
 //! The bodies that come from a copy. Each is encoded and compressed once, when it is first asked for.
 
-use std::sync::Arc;
+use std::{borrow::Cow, sync::Arc};
 
 use bytes::Bytes;
 use http::HeaderValue;
+use parking_lot::RwLock;
 use tokio::sync::OnceCell;
 
 use crate::{
     change::Time,
-    flag_system::flagsmith::{KeyKind, Snapshot},
+    flag_system::Document,
     support::{blocking, crypto, gzip},
 };
 
+/// A further variant is encoded for each request.
+const MAX_VARIANTS_KEPT: usize = 32;
+
 pub struct Answers {
-    pub snapshot: Arc<Snapshot>,
+    pub document: Arc<Document>,
     /// The time that they carry.
     pub time: Time,
     pub time_header: HeaderValue,
-    client_flags: OnceCell<Encoded>,
-    server_flags: OnceCell<Encoded>,
-    document: OnceCell<Encoded>,
+    bodies: RwLock<Vec<(Variant, Arc<OnceCell<Encoded>>)>>,
 }
 
-#[derive(Clone, Copy)]
-pub enum Body {
-    Flags(KeyKind),
-    Document,
+/// Tells one body from the others that a copy gives.
+#[derive(Clone, PartialEq)]
+pub struct Variant {
+    pub name: Cow<'static, str>,
+    /// The time is in the body, so a new time needs a new body.
+    pub has_time: bool,
 }
 
 #[derive(Clone)]
@@ -47,39 +51,42 @@ impl Encoded {
 
 impl Answers {
     /// Takes over from `earlier` what a new time leaves as it is.
-    pub(super) fn new(snapshot: &Arc<Snapshot>, time: Time, earlier: Option<&Self>) -> Self {
-        let same = earlier.filter(|earlier| Arc::ptr_eq(&earlier.snapshot, snapshot));
-        let flags =
-            |key| OnceCell::new_with(same.and_then(|it| it.ready(Body::Flags(key))).cloned());
+    pub(super) fn new(document: &Arc<Document>, time: Time, earlier: Option<&Self>) -> Self {
+        let same = earlier.filter(|earlier| Arc::ptr_eq(&earlier.document, document));
+        let mut bodies = same.map(|same| same.bodies.read().clone()).unwrap_or_default();
+        bodies.retain(|(variant, _)| !variant.has_time);
         Self {
-            snapshot: Arc::clone(snapshot),
+            document: Arc::clone(document),
             time,
             time_header: HeaderValue::from_maybe_shared(Bytes::from(time.to_string()))
                 .expect("a time is ASCII"),
-            client_flags: flags(KeyKind::Client),
-            server_flags: flags(KeyKind::Server),
-            document: OnceCell::new(),
+            bodies: bodies.into(),
         }
     }
 
-    pub fn ready(&self, body: Body) -> Option<&Encoded> {
-        self.cell(body).get()
+    pub fn with_ready<T>(&self, variant: &Variant, read: impl FnOnce(&Encoded) -> T) -> Option<T> {
+        self.bodies.read().iter().find(|(known, _)| known == variant)?.1.get().map(read)
     }
 
-    pub async fn encode(&self, body: Body) -> &Encoded {
-        let (snapshot, time) = (Arc::clone(&self.snapshot), self.time);
-        let encode = move || match body {
-            Body::Flags(key) => Encoded::new(snapshot.engine.flags_body(key), true),
-            Body::Document => Encoded::new(snapshot.document(time), true),
-        };
-        self.cell(body).get_or_init(|| blocking::compute(encode)).await
+    /// `make` runs away from the threads that write to clients, and only for a variant's first request.
+    pub async fn encode(
+        &self,
+        variant: Variant,
+        make: impl FnOnce() -> Vec<u8> + Send + 'static,
+    ) -> Encoded {
+        let encode = || blocking::compute(|| Encoded::new(make(), true));
+        self.cell(variant).get_or_init(encode).await.clone()
     }
 
-    fn cell(&self, body: Body) -> &OnceCell<Encoded> {
-        match body {
-            Body::Flags(KeyKind::Client) => &self.client_flags,
-            Body::Flags(KeyKind::Server) => &self.server_flags,
-            Body::Document => &self.document,
+    fn cell(&self, variant: Variant) -> Arc<OnceCell<Encoded>> {
+        let mut bodies = self.bodies.write();
+        if let Some((_, cell)) = bodies.iter().find(|(known, _)| *known == variant) {
+            return Arc::clone(cell);
         }
+        let cell = Arc::default();
+        if bodies.len() < MAX_VARIANTS_KEPT {
+            bodies.push((variant, Arc::clone(&cell)));
+        }
+        cell
     }
 }

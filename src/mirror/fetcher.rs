@@ -1,18 +1,15 @@
-//! Fetches Flagsmith's environment document, for a mirror or for an `evaluator`.
-//!
-//! It never asks conditionally: Flagsmith answers 304 from a cache that can be a minute old.
+//! Fetches a flag API's document, for a mirror or for an `evaluator`.
 
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, header};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
 use crate::{
     client::{Client, ClientError, Hedge, Trust, Url},
-    flag_system::flagsmith::{self, Snapshot},
+    flag_system::{Document, UpstreamKind},
     support::blocking,
 };
 
@@ -22,13 +19,27 @@ const MAX_PAGES: usize = 1000;
 const PAGE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Fetcher {
+    kind: UpstreamKind,
     url: Url,
     headers: HeaderMap,
     client: Client,
     hedge: Hedge,
     on_request: fn(),
-    /// The last document, with the checksum of its pages.
-    last: Mutex<Option<(u64, Arc<Snapshot>)>>,
+    last: Mutex<Option<Known>>,
+}
+
+/// A document, and what tells that it has come again.
+#[derive(Clone)]
+struct Known {
+    document: Arc<Document>,
+    checksum: Option<u64>,
+    etag: Option<HeaderValue>,
+}
+
+enum Answer {
+    Unchanged(Arc<Document>),
+    /// With the ETag, if it can be trusted.
+    Pages(Vec<Bytes>, Option<HeaderValue>),
 }
 
 /// Why a copy could not be checked. It holds no secret, and no text of the answer.
@@ -70,10 +81,21 @@ impl Cause {
 
 impl Fetcher {
     /// The server key is in `headers`, or among those of `api`.
-    pub fn new(api: &Url, mut headers: HeaderMap, trust: &Trust, on_request: fn()) -> Self {
-        headers.insert(header::ACCEPT, HeaderValue::from_static("application/json"));
+    pub fn new(
+        kind: UpstreamKind,
+        api: &Url,
+        mut headers: HeaderMap,
+        trust: &Trust,
+        on_request: fn(),
+    ) -> Self {
+        for (name, value) in kind.document_headers().iter().chain(&[("accept", "application/json")])
+        {
+            headers.insert(HeaderName::from_static(name), HeaderValue::from_static(value));
+        }
+        let (route, start) = kind.document_route();
         Self {
-            url: api.route(flagsmith::DOCUMENT_ROUTE, flagsmith::API_PREFIX),
+            kind,
+            url: api.route(route, start),
             headers,
             client: Client::new(trust),
             hedge: Hedge::default(),
@@ -82,20 +104,25 @@ impl Fetcher {
         }
     }
 
-    pub async fn fetch(&self) -> Result<Arc<Snapshot>, Fault> {
-        let pages = self.hedge.run(|| self.pages()).await?;
-        let last = self.last.lock().clone();
-        let (checksum, snapshot) = blocking::compute(move || {
-            let checksum = flagsmith::checksum(&pages);
-            match last {
-                Some((known, snapshot)) if known == checksum => Ok((checksum, snapshot)),
-                _ => Snapshot::parse(&pages).map(|snapshot| (checksum, Arc::new(snapshot))),
-            }
-        })
-        .await
-        .map_err(|detail| Cause::Nonsense.with(detail))?;
-        *self.last.lock() = Some((checksum, Arc::clone(&snapshot)));
-        Ok(snapshot)
+    pub async fn fetch(&self) -> Result<Arc<Document>, Fault> {
+        let (kind, last) = (self.kind, self.last.lock().clone());
+        let (pages, etag) = match self.hedge.run(|| self.ask(last.as_ref())).await? {
+            Answer::Unchanged(document) => return Ok(document),
+            Answer::Pages(pages, etag) => (pages, etag),
+        };
+        let read = move || {
+            let checksum = kind.checksum(&pages);
+            let document = match last.filter(|last| checksum.is_some() && last.checksum == checksum)
+            {
+                Some(last) => last.document,
+                None => {
+                    Arc::new(kind.parse(&pages).map_err(|detail| Cause::Nonsense.with(detail))?)
+                }
+            };
+            Ok(Known { document, checksum, etag })
+        };
+        let known = blocking::compute(read).await?;
+        Ok(Arc::clone(&self.last.lock().insert(known).document))
     }
 
     /// How long the flag API took over the last document.
@@ -103,13 +130,20 @@ impl Fetcher {
         self.hedge.last_duration()
     }
 
-    async fn pages(&self) -> Result<Vec<Bytes>, Fault> {
+    async fn ask(&self, last: Option<&Known>) -> Result<Answer, Fault> {
         let (mut url, mut pages, mut room) = (self.url.clone(), Vec::new(), MAX_DOCUMENT_BYTES);
         while pages.len() < MAX_PAGES {
-            let (head, page) = self.page(&url, room).await?.into_parts();
+            let (head, page) =
+                self.page(&url, room, last.and_then(|it| it.etag.as_ref())).await?.into_parts();
+            if let Some(last) = last.filter(|_| head.status == StatusCode::NOT_MODIFIED) {
+                return Ok(Answer::Unchanged(Arc::clone(&last.document)));
+            }
             room -= page.len();
             pages.push(page);
-            let Some(link) = flagsmith::next_link(&head.headers) else { return Ok(pages) };
+            let Some(link) = self.kind.next_page(&head.headers) else {
+                let etag = head.headers.get(header::ETAG).filter(|_| self.kind.has_true_etags());
+                return Ok(Answer::Pages(pages, etag.cloned()));
+            };
             let next = self.url.follow(link);
             url = next
                 .ok_or_else(|| Cause::Nonsense.with("its link to the next page can't be read"))?;
@@ -117,9 +151,15 @@ impl Fetcher {
         Err(Cause::TooLarge.with("the document has over 1,000 pages"))
     }
 
-    async fn page(&self, url: &Url, max_bytes: usize) -> Result<Response<Bytes>, Fault> {
+    async fn page(
+        &self,
+        url: &Url,
+        max_bytes: usize,
+        etag: Option<&HeaderValue>,
+    ) -> Result<Response<Bytes>, Fault> {
         let mut request = url.request(Method::GET, "");
         request.headers_mut().extend(self.headers.clone());
+        request.headers_mut().extend(etag.map(|etag| (header::IF_NONE_MATCH, etag.clone())));
         (self.on_request)();
         let answer = self.client.fetch(request, max_bytes, PAGE_TIMEOUT).await;
         let answer = answer.map_err(|error| match error {
@@ -127,17 +167,15 @@ impl Fetcher {
             error @ ClientError::Paused(_) => Cause::ErrorStatus.with(error),
             error => Cause::Unreachable.with(error),
         })?;
-        // A gateway in front of Flagsmith has its own 403s, which say nothing of the key.
-        let is_from_flagsmith = || {
-            serde_json::from_slice::<Value>(answer.body())
-                .is_ok_and(|body| body["detail"].is_string())
-        };
-        match answer.status() {
+        let status = answer.status();
+        if let Some(advice) = self.kind.key_refusal(status, answer.body()) {
+            return Err(
+                Cause::KeyRefused.with(format!("it answered {status} to the server key; {advice}"))
+            );
+        }
+        match status {
             StatusCode::OK => Ok(answer),
-            status @ (StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) if is_from_flagsmith() => {
-                Err(Cause::KeyRefused
-                    .with(format!("it answered {status} to the server key; check the url and key")))
-            }
+            StatusCode::NOT_MODIFIED if etag.is_some() => Ok(answer),
             status if status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS => {
                 Err(Cause::ErrorStatus.with(format!("it answered {status}")))
             }

@@ -6,11 +6,11 @@ use std::{
 };
 
 use bytes::Bytes;
-use http::{HeaderValue, Request, Response};
+use http::{Request, Response};
 use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, watch},
-    time::{Instant, timeout},
+    time::{Instant, timeout, timeout_at},
 };
 
 use super::{
@@ -24,12 +24,13 @@ use super::{
 };
 use crate::{
     change::{EnvironmentKey, Stored, Time},
-    flag_system::flagsmith::{self, KeyKind, Snapshot},
+    flag_system::{Document, UpstreamKind},
     support::{mailbox::Mailbox, token::Token},
 };
 
 /// How long a request waits for a node that is behind.
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(10);
+const START_TIMEOUT: Duration = Duration::from_secs(5);
 const SHORT_ID_LENGTH: usize = 8;
 
 pub struct Mirror {
@@ -47,6 +48,10 @@ pub struct Mirror {
     pub(super) fetch_awaited: watch::Sender<()>,
     pub(super) peers: Mutex<Peers>,
     pub(super) to_peers: Mailbox<PeerMessage>,
+    /// A new stream needs an offer that is yet to be made.
+    pub(super) offer_wanted: Notify,
+    /// The ticket of the last offer, and what it was made from.
+    pub(super) offered: Mutex<Option<(u32, Arc<Answers>)>>,
     pub(super) fetcher: Fetcher,
     forwarder: Forwarder,
 }
@@ -55,7 +60,12 @@ impl Mirror {
     pub(super) fn new(upstream: Upstream, view: View, to_peers: Mailbox<PeerMessage>) -> Self {
         Self {
             id: upstream.key.mirror_id(),
-            environment: upstream.environment.clone().map(OnceLock::from).unwrap_or_default(),
+            environment: upstream
+                .environment
+                .clone()
+                .or(upstream.key.environment())
+                .map(OnceLock::from)
+                .unwrap_or_default(),
             server_key: Token::presented(upstream.key.as_bytes()),
             started_at: Instant::now(),
             view: watch::Sender::new(view),
@@ -64,10 +74,36 @@ impl Mirror {
             fetch_awaited: watch::Sender::default(),
             peers: Mutex::default(),
             to_peers,
-            fetcher: Fetcher::new(&upstream.url, upstream.key.headers(), &upstream.trust, || {}),
-            forwarder: Forwarder::new(&upstream.trust),
+            offer_wanted: Notify::new(),
+            offered: Mutex::default(),
+            fetcher: Fetcher::new(
+                upstream.key.kind,
+                &upstream.url,
+                upstream.key.headers(),
+                &upstream.trust,
+                || {},
+            ),
+            forwarder: Forwarder::new(upstream.key.kind, &upstream.trust),
             upstream,
         }
+    }
+
+    pub fn kind(&self) -> UpstreamKind {
+        self.upstream.key.kind
+    }
+
+    /// Without a copy or a fault, shortly after its start.
+    pub fn is_starting(&self) -> bool {
+        !self.view.borrow().has_started() && self.started_at.elapsed() < START_TIMEOUT
+    }
+
+    pub async fn started(&self) {
+        timeout_at(
+            self.started_at + START_TIMEOUT,
+            self.view.subscribe().wait_for(View::has_started),
+        )
+        .await
+        .ok();
     }
 
     /// Names it in logs and metrics.
@@ -103,8 +139,8 @@ impl Mirror {
     }
 
     /// The node's copy, even if it may be behind.
-    pub fn snapshot(&self) -> Option<Arc<Snapshot>> {
-        self.view.borrow().answers.as_ref().map(|answers| Arc::clone(&answers.snapshot))
+    pub fn document(&self) -> Option<Arc<Document>> {
+        self.view.borrow().answers.as_ref().map(|answers| Arc::clone(&answers.document))
     }
 
     /// The greatest `updated_at` that the flag API has shown.
@@ -122,9 +158,9 @@ impl Mirror {
     }
 
     /// Resolves when the node has another copy than `known`.
-    pub async fn copy_changed(&self, known: Option<&Arc<Snapshot>>) {
+    pub async fn copy_changed(&self, known: Option<&Arc<Document>>) {
         let differs = |view: &View| {
-            view.answers.as_ref().map(|it| Arc::as_ptr(&it.snapshot)) != known.map(Arc::as_ptr)
+            view.answers.as_ref().map(|it| Arc::as_ptr(&it.document)) != known.map(Arc::as_ptr)
         };
         self.view.subscribe().wait_for(differs).await.ok();
     }
@@ -139,18 +175,8 @@ impl Mirror {
         });
     }
 
-    /// The request goes with a key of the caller's own kind, so a client gains nothing by it.
-    pub async fn forward(
-        &self,
-        mut request: Request<Bytes>,
-        key: KeyKind,
-    ) -> Result<Response<Bytes>, ForwardError> {
-        if key == KeyKind::Server {
-            request.headers_mut().extend(self.upstream.key.headers());
-        } else {
-            let key = self.environment().and_then(|key| HeaderValue::try_from(key.as_str()).ok());
-            request.headers_mut().insert(flagsmith::KEY_HEADER, key.ok_or(ForwardError::Failed)?);
-        }
+    /// The caller adds the key.
+    pub async fn forward(&self, request: Request<Bytes>) -> Result<Response<Bytes>, ForwardError> {
         self.forwarder.send(request).await
     }
 

@@ -2,13 +2,13 @@
 //!
 //! Times alone can't do that, because Flagsmith's `updated_at` lags, stands still and goes back. A
 //! document is stale only if the same content with the same time was seen and then replaced, and a
-//! later time has been seen with the current content.
+//! later time has been seen with the current content. Where documents have a revision, that decides.
 
 use std::{collections::VecDeque, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use crate::change::Time;
+use crate::{change::Time, flag_system::Document};
 
 const MAX_REMEMBERED: usize = 64;
 /// If nothing but stale documents come for this long, the database was restored.
@@ -25,6 +25,9 @@ pub struct History {
     /// Of all documents.
     pub greatest: Time,
     pub stale_since: Option<Time>,
+    /// The current document's, if the flag API has revisions.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    revision: Option<u64>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -36,16 +39,31 @@ pub enum Verdict {
 }
 
 impl History {
-    pub fn judge(&mut self, fingerprint: u64, updated_at: Option<Time>, now: Time) -> Verdict {
+    pub fn judge_document(&mut self, document: &Document, now: Time) -> Verdict {
+        let Some(revision) = document.revision else {
+            return self.judge(document.fingerprint, document.updated_at, now);
+        };
+        let verdict =
+            if Some(revision) < self.revision { self.judge_older(now) } else { Verdict::Accepted };
+        if verdict != Verdict::Stale {
+            (self.revision, self.stale_since) = (Some(revision), None);
+        }
+        verdict
+    }
+
+    fn judge_older(&mut self, now: Time) -> Verdict {
+        let since = *self.stale_since.get_or_insert(now);
+        if now.since(since) < RESTORED_AFTER { Verdict::Stale } else { Verdict::Restored }
+    }
+
+    fn judge(&mut self, fingerprint: u64, updated_at: Option<Time>, now: Time) -> Verdict {
         let time = updated_at.filter(|time| time.since(now) <= MAX_AHEAD);
         let was_seen = time.is_some_and(|time| self.seen.contains(&(fingerprint, time)));
         let is_older = |(current, greatest)| current != fingerprint && time < Some(greatest);
-        let mut verdict = Verdict::Accepted;
-        if was_seen && self.current.is_some_and(is_older) {
-            if now.since(*self.stale_since.get_or_insert(now)) < RESTORED_AFTER {
-                return Verdict::Stale;
-            }
-            verdict = Verdict::Restored;
+        let is_replaced = was_seen && self.current.is_some_and(is_older);
+        let verdict = if is_replaced { self.judge_older(now) } else { Verdict::Accepted };
+        if verdict == Verdict::Stale {
+            return verdict;
         }
         if let Some(time) = time.filter(|_| !was_seen) {
             self.seen.drain(..self.seen.len().saturating_sub(MAX_REMEMBERED - 1));

@@ -56,8 +56,8 @@ async fn poll(mirror: Arc<Mirror>, after: Duration, results: mpsc::Sender<Fetche
         let took = mirror.fetcher.last_duration();
         let took = took.min(std::mem::replace(&mut took_before, took));
         let pause = match &fetched.outcome {
-            Ok(snapshot) => {
-                recheck.fetched(Some(snapshot.fingerprint), snapshot.updated_at);
+            Ok(document) => {
+                recheck.fetched(Some(document.fingerprint), document.updated_at);
                 let poll = mirror.upstream.poll;
                 recheck.pause().map_or(poll, |pause| pause.min(poll)).max(took * PAUSE_PER_FETCH)
             }
@@ -80,10 +80,9 @@ async fn poll(mirror: Arc<Mirror>, after: Duration, results: mpsc::Sender<Fetche
 
 async fn fetch(mirror: &Mirror) -> Fetched {
     let (began_at, began) = (Time::now(), Instant::now());
-    let outcome = mirror.fetcher.fetch().await.and_then(|snapshot| {
-        let key = snapshot.environment();
-        match key.is_some() && mirror.environment().is_none_or(|own| key.as_ref() == Some(own)) {
-            true => Ok(snapshot),
+    let outcome = mirror.fetcher.fetch().await.and_then(|document| {
+        match document.is_of(mirror.environment()) {
+            true => Ok(document),
             false => Err(Cause::Nonsense.with(
                 "its document is another environment's; name the table after the client-side key \
                  of the server key's environment",

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::{fetcher::MAX_DOCUMENT_BYTES, state::Checks};
 use crate::{
     change::{Details, Time},
-    flag_system::flagsmith::Snapshot,
+    flag_system::{Document, UpstreamKind},
     store::{BucketWrite, Store, StoreError},
     support::{blocking, gzip},
 };
@@ -48,6 +48,7 @@ pub struct StoredCopy {
 pub struct Records {
     pub store: Arc<Store>,
     pub mirror_id: String,
+    pub kind: UpstreamKind,
 }
 
 impl Records {
@@ -76,8 +77,8 @@ impl Records {
     }
 
     /// Returns how many there are.
-    pub async fn write_pieces(&self, stamp: u64, snapshot: &Snapshot) -> Result<usize, StoreError> {
-        let json = snapshot.json.clone();
+    pub async fn write_pieces(&self, stamp: u64, document: &Document) -> Result<usize, StoreError> {
+        let json = document.json.clone();
         let packed = blocking::compute(move || gzip::compress(&json)).await;
         let mut count = 0;
         for piece in packed.chunks(self.store.max_value_bytes()) {
@@ -92,16 +93,16 @@ impl Records {
     pub async fn read_pieces(
         &self,
         copy: &StoredCopy,
-    ) -> Result<Option<Arc<Snapshot>>, StoreError> {
+    ) -> Result<Option<Arc<Document>>, StoreError> {
         let mut packed = Vec::new();
         for number in 0..copy.pieces {
             let piece = self.store.get(&self.key(&format!("{}.{number}", copy.stamp))).await?;
             let Some(piece) = piece else { return Ok(None) };
             packed.extend_from_slice(&piece.value);
         }
-        let unpack = move || {
-            Snapshot::parse(&[gzip::decompress(&packed, 2 * MAX_DOCUMENT_BYTES).ok()?]).ok()
-        };
+        let kind = self.kind;
+        let unpack =
+            move || kind.parse(&[gzip::decompress(&packed, 2 * MAX_DOCUMENT_BYTES).ok()?]).ok();
         Ok(blocking::compute(unpack).await.map(Arc::new))
     }
 

@@ -1,18 +1,16 @@
 //! The node's mirrors, by environment and by server key.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use tokio::sync::watch;
 
-use super::{handle::Mirror, status::Status, view::View};
+use super::{handle::Mirror, status::Status};
 use crate::{
     change::{EnvironmentKey, Time},
+    flag_system::UpstreamKind,
     store::StoreEvent,
     support::token::Token,
 };
-
-/// How long after its start a mirror without a copy or a fault is waited for.
-const START_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Default)]
 pub struct Mirrors(pub(super) watch::Sender<Vec<Arc<Mirror>>>);
@@ -22,24 +20,29 @@ impl Mirrors {
         self.0.borrow().clone()
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.0.borrow().is_empty()
+    pub fn has(&self, kind: UpstreamKind) -> bool {
+        self.0.borrow().iter().any(|mirror| mirror.kind() == kind)
     }
 
     /// During a rotation an environment has two server keys, and so two mirrors. The one with the
     /// later copy has everything that either has announced.
-    pub fn of(&self, environment: &str) -> Option<Arc<Mirror>> {
+    pub fn of(&self, kind: UpstreamKind, environment: &str) -> Option<Arc<Mirror>> {
         let all = self.0.borrow();
-        let mirrors =
-            all.iter().filter(|it| it.environment().is_some_and(|key| key.as_str() == environment));
+        let mirrors = all.iter().filter(|it| {
+            it.kind() == kind && it.environment().is_some_and(|key| key.as_str() == environment)
+        });
         let copy_time =
             |mirror: &Mirror| mirror.view.borrow().state.copy.as_ref().map(|copy| copy.time);
         mirrors.reduce(|a, b| if copy_time(b) > copy_time(a) { b } else { a }).cloned()
     }
 
-    pub fn with_server_key(&self, key: &[u8]) -> Option<Arc<Mirror>> {
+    pub fn with_server_key(&self, kind: UpstreamKind, key: &[u8]) -> Option<Arc<Mirror>> {
         let key = Token::presented(key);
-        self.0.borrow().iter().find(|mirror| mirror.server_key.matches(&key)).cloned()
+        self.0
+            .borrow()
+            .iter()
+            .find(|mirror| mirror.kind() == kind && mirror.server_key.matches(&key))
+            .cloned()
     }
 
     /// While a mirror has had no document, any client-side key may be its own.
@@ -47,16 +50,13 @@ impl Mirrors {
         self.0.borrow().iter().all(|mirror| mirror.environment().is_some())
     }
 
-    pub fn is_starting(&self) -> bool {
-        self.0.borrow().iter().any(|mirror| {
-            !has_started(&mirror.view.borrow()) && mirror.started_at.elapsed() < START_TIMEOUT
-        })
+    pub fn is_starting(&self, kind: UpstreamKind) -> bool {
+        self.0.borrow().iter().any(|mirror| mirror.kind() == kind && mirror.is_starting())
     }
 
-    pub async fn started(&self) {
-        for mirror in self.all() {
-            let (deadline, mut view) = (mirror.started_at + START_TIMEOUT, mirror.view.subscribe());
-            tokio::time::timeout_at(deadline, view.wait_for(has_started)).await.ok();
+    pub async fn started(&self, kind: UpstreamKind) {
+        for mirror in self.all().into_iter().filter(|mirror| mirror.kind() == kind) {
+            mirror.started().await;
         }
     }
 
@@ -82,8 +82,4 @@ impl Mirrors {
             }
         }
     }
-}
-
-fn has_started(view: &View) -> bool {
-    view.answers.is_some() || view.state.checks.fault.is_some()
 }

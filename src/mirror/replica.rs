@@ -18,6 +18,7 @@ use super::{
     head_start::HeadStart,
     lapse::Lapse,
     lease::Lease,
+    offers,
     peers::{PeerMessage, REPORT_EVERY},
     poller::{Poller, pause_after_failure},
     record::{Record, Records},
@@ -93,7 +94,7 @@ impl Replica {
         let state = mirror.view.borrow().state.clone();
         Self {
             lease: Lease::new(node, store.is_shared()),
-            records: Records { store, mirror_id: mirror.id.clone() },
+            records: Records { store, mirror_id: mirror.id.clone(), kind: mirror.kind() },
             lapse: Lapse::default(),
             mirror,
             hub,
@@ -113,6 +114,7 @@ impl Replica {
 
     pub async fn run(mut self, stop: StopSignal) {
         let mut status = StatusReporter::new(Arc::clone(&self.mirror));
+        let (mirror, hub) = (Arc::clone(&self.mirror), self.hub.clone());
         let mut health = self.records.store.health().clone();
         timeout(CONNECT_TIMEOUT, health.wait_for(|health| health.ever_reached)).await.ok();
         let work = async {
@@ -129,7 +131,9 @@ impl Replica {
                 may_use_store = self.wait().await;
             }
         };
-        stop.unless_requested(work).await;
+        stop.unless_requested(async { tokio::join!(work, offers::keep_offering(&mirror, &hub)) })
+            .await;
+        offers::withdraw(&mirror, &hub);
         timeout(RELEASE_TIMEOUT, self.release_lease()).await.ok();
     }
 
@@ -233,7 +237,7 @@ impl Replica {
 
     fn learn_environment(&self) {
         if self.mirror.environment().is_none()
-            && let Some(key) = self.state.copy.as_ref().and_then(|copy| copy.snapshot.environment())
+            && let Some(key) = self.state.copy.as_ref().and_then(|copy| copy.document.environment())
         {
             self.mirror.environment.get_or_init(|| key);
             self.mirror.wake.notify_one();

@@ -114,8 +114,10 @@ impl Runner {
 /// A new setting or key must not cost the copy, which the flag API may be unable to give again.
 fn inherited_view(upstream: &Upstream, ended: &[Arc<Mirror>]) -> View {
     let is_same = |old: &&Arc<Mirror>| match &upstream.environment {
-        Some(key) => old.environment() == Some(key),
-        None => old.upstream.key == upstream.key,
+        Some(key) if upstream.key.kind.keys_are_equal() => {
+            old.kind() == upstream.key.kind && old.environment() == Some(key)
+        }
+        _ => old.upstream.key == upstream.key,
     };
     let mut view = View::default();
     if let Some(old) = ended.iter().find(is_same) {

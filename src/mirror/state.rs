@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     change::{Stored, Time},
-    flag_system::flagsmith::Snapshot,
+    flag_system::Document,
 };
 
 /// One lagging replica among several is no fault.
@@ -25,7 +25,7 @@ pub struct State {
 
 #[derive(Clone)]
 pub struct LocalCopy {
-    pub snapshot: Arc<Snapshot>,
+    pub document: Arc<Document>,
     /// Of its announcement.
     pub time: Time,
     /// Its name in the store. `None` while only this node has it.
@@ -52,7 +52,7 @@ pub struct Fetched {
     pub began_at: Time,
     /// The same moment, by a clock that never jumps.
     pub began: Instant,
-    pub outcome: Result<Arc<Snapshot>, Fault>,
+    pub outcome: Result<Arc<Document>, Fault>,
 }
 
 impl State {
@@ -68,13 +68,13 @@ impl State {
     pub fn take_in(&mut self, fetched: Fetched, announced: Time, mirror: &str) {
         let (checks, now) = (&mut self.checks, Time::now());
         checks.history.stale_since.take_if(|_| fetched.outcome.is_err());
-        let snapshot = match fetched.outcome {
-            Ok(snapshot) => snapshot,
+        let document = match fetched.outcome {
+            Ok(document) => document,
             // An outage must not make a revoked key good again.
             Err(_) if checks.is_key_refused() => return,
             Err(fault) => return checks.fault = Some(fault),
         };
-        match checks.history.judge(snapshot.fingerprint, snapshot.updated_at, now) {
+        match checks.history.judge_document(&document, now) {
             Verdict::Stale if self.copy.is_some() => {
                 let since = checks.history.stale_since.unwrap_or(now);
                 checks.fault = (now.since(since) >= STALE_IS_FAULT_AFTER).then(|| {
@@ -89,8 +89,8 @@ impl State {
             _ => {}
         }
         (checks.checked_at, checks.fault) = (Some(fetched.began_at), None);
-        if self.copy.as_ref().is_none_or(|copy| copy.snapshot.fingerprint != snapshot.fingerprint) {
-            self.copy = Some(LocalCopy { snapshot, time: self.next_time(announced), stamp: None });
+        if self.copy.as_ref().is_none_or(|copy| copy.document.fingerprint != document.fingerprint) {
+            self.copy = Some(LocalCopy { document, time: self.next_time(announced), stamp: None });
         }
     }
 

@@ -6,7 +6,6 @@ use serde::{Deserialize, Serialize};
 use tracing::{info, warn};
 
 use super::{
-    config::Identities,
     fetcher::{Cause, Fault},
     handle::Mirror,
 };
@@ -54,7 +53,7 @@ pub struct StatusReporter {
     logged_causes: Vec<Cause>,
     logged_store_faults: Vec<String>,
     has_logged_copy: bool,
-    logged_setting: Option<&'static str>,
+    logged_warning: Option<String>,
 }
 
 impl StatusReporter {
@@ -65,7 +64,7 @@ impl StatusReporter {
             logged_causes: Vec::new(),
             logged_store_faults: Vec::new(),
             has_logged_copy: false,
-            logged_setting: None,
+            logged_warning: None,
         }
     }
 
@@ -85,16 +84,14 @@ impl StatusReporter {
     }
 
     fn log_copy(&mut self) {
-        let Some(snapshot) = self.mirror.snapshot() else { return };
-        let (mirror, engine) = (self.mirror.short_id(), &snapshot.engine);
+        let Some(document) = self.mirror.document() else { return };
         if !std::mem::replace(&mut self.has_logged_copy, true) {
-            let flag_api = self.mirror.upstream.url.host();
-            info!(mirror, environment = engine.name, flag_api, "the mirror has a copy");
+            let (mirror, flag_api) = (self.mirror.short_id(), self.mirror.upstream.url.host());
+            info!(mirror, environment = document.name(), flag_api, "the mirror has a copy");
         }
-        let is_new = std::mem::replace(&mut self.logged_setting, engine.inexact_setting)
-            != engine.inexact_setting;
-        if is_new && self.mirror.upstream.identities == Identities::Local {
-            engine.warn_if_inexact();
+        let warning = document.warning(&self.mirror.upstream.options);
+        if std::mem::replace(&mut self.logged_warning, warning.clone()) != warning {
+            warning.inspect(|warning| warn!(environment = document.name(), "{warning}"));
         }
     }
 

@@ -40,6 +40,10 @@ pub struct View {
 }
 
 impl View {
+    pub fn has_started(&self) -> bool {
+        self.answers.is_some() || self.state.checks.fault.is_some()
+    }
+
     /// Such a node has nobody to agree with.
     pub fn is_alone(&self) -> bool {
         self.store_fault.is_some()
@@ -76,8 +80,8 @@ impl View {
         let Some(copy) = &state.copy else { return };
         let old = self.answers.as_deref();
         let time = time.max(copy.time).max(old.map(|old| old.time).unwrap_or_default());
-        if old.is_none_or(|old| old.time != time || !Arc::ptr_eq(&old.snapshot, &copy.snapshot)) {
-            self.answers = Some(Arc::new(Answers::new(&copy.snapshot, time, old)));
+        if old.is_none_or(|old| old.time != time || !Arc::ptr_eq(&old.document, &copy.document)) {
+            self.answers = Some(Arc::new(Answers::new(&copy.document, time, old)));
         }
     }
 }

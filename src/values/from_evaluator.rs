@@ -16,6 +16,7 @@ use super::{
 };
 use crate::{
     change::{ChangeId, Stored, Time},
+    flag_system::UpstreamKind,
     hub::Version,
     mirror::{Fetcher, History, Recheck, Verdict},
     store::Store,
@@ -60,7 +61,9 @@ pub async fn run(source: &RuleSource, evaluator: &Evaluator, store: &Store) {
         source,
         evaluator,
         api: Arc::new(FlagApi::new(url, HeaderMap::new(), trust, source.known_keys.clone())),
-        fetcher: Fetcher::new(url, HeaderMap::new(), trust, || METRICS.evaluator_requests.inc()),
+        fetcher: Fetcher::new(UpstreamKind::Flagsmith, url, HeaderMap::new(), trust, || {
+            METRICS.evaluator_requests.inc()
+        }),
         history: History::default(),
         recheck: Recheck::default(),
         rules: None,
@@ -146,7 +149,7 @@ impl Fetching<'_> {
     /// Returns the pause, if there is a reason to ask again soon.
     async fn fetch_document(&mut self) -> Option<Duration> {
         let outcome = self.fetcher.fetch().await.map_err(|fault| fault.detail);
-        let Some(snapshot) = self.api.note(outcome) else {
+        let Some(document) = self.api.note(outcome) else {
             // Another node may have found a change that nobody announced.
             (self.failures, self.is_current) = (self.failures + 1, false);
             self.history.stale_since = None;
@@ -154,7 +157,7 @@ impl Fetching<'_> {
             return Some(pause_after(self.failures));
         };
         self.failures = 0;
-        match self.history.judge(snapshot.fingerprint, snapshot.updated_at, Time::now()) {
+        match self.history.judge_document(&document, Time::now()) {
             Verdict::Stale => return Some(PAUSE_WHILE_STALE),
             Verdict::Restored => tracing::warn!(
                 flag_api = self.evaluator.url.host(),
@@ -162,10 +165,13 @@ impl Fetching<'_> {
             ),
             Verdict::Accepted => {}
         }
+        let snapshot = Arc::clone(document.flagsmith()?);
         self.recheck.fetched(Some(snapshot.fingerprint), snapshot.updated_at);
         let old = if let Some(Rules::Local(old)) = &self.rules { Some(old) } else { None };
         if old.and_then(|old| old.engine.inexact_setting) != snapshot.engine.inexact_setting {
-            snapshot.engine.warn_if_inexact();
+            let warn =
+                |warning: &String| tracing::warn!(environment = document.name(), "{warning}");
+            snapshot.engine.inexact_warning().inspect(warn);
         }
         if old.is_none_or(|old| old.fingerprint != snapshot.fingerprint) {
             self.source.known_keys.learn(&snapshot).await;

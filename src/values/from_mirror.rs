@@ -14,8 +14,11 @@ use super::{
 };
 use crate::{
     change::Stored,
-    flag_system::flagsmith::{self, Snapshot},
-    mirror::{Announcement, Identities, Mirror, Mirrors, Recheck},
+    flag_system::{
+        Identities, UpstreamKind,
+        flagsmith::{self, Snapshot},
+    },
+    mirror::{Announcement, Mirror, Mirrors, Recheck},
 };
 
 /// For a mirror that the environment has gained or lost.
@@ -25,22 +28,24 @@ const REFRESH: Duration = Duration::from_mins(1);
 
 pub async fn run(source: &RuleSource, mirrors: &Mirrors) {
     let (mut demand, mut checked_joins) = (source.demand.subscribe(), 0);
-    let (mut snapshot, mut forwarding) = (None, None);
+    let (mut document, mut forwarding) = (None, None);
     let (mut recheck, mut heard, mut covered) = (Recheck::default(), 0, 0);
     loop {
         let Ok(wanted) = demand.wait_for(|demand| demand.clients > 0).await.map(|it| it.clone())
         else {
             return;
         };
-        let mirror = mirrors.of(source.key.as_str());
+        let mirror = mirrors.of(UpstreamKind::Flagsmith, source.key.as_str());
         if let Some(mirror) = &mirror {
             source.expect_rules();
             if std::mem::replace(&mut checked_joins, wanted.joins) != wanted.joins {
                 source.known_keys.loaded().await;
             }
-            if let Some(answers) = mirror.answers().await {
-                let new = &answers.snapshot;
-                if snapshot.replace(Arc::clone(new)).is_none_or(|old| !Arc::ptr_eq(&old, new)) {
+            if let Some(answers) = mirror.answers().await
+                && let Some(new) = answers.document.flagsmith()
+            {
+                let old = document.replace(Arc::clone(&answers.document));
+                if old.is_none_or(|old| !Arc::ptr_eq(&old, &answers.document)) {
                     source.known_keys.learn(new).await;
                 }
                 // A change counts as delivered only once the API is no longer known to be behind.
@@ -62,7 +67,7 @@ pub async fn run(source: &RuleSource, mirrors: &Mirrors) {
             source.report_no_evaluator();
             source.admit(wanted.joins);
         }
-        let known = snapshot.as_ref();
+        let known = document.as_ref();
         let copy_changed = OptionFuture::from(mirror.as_ref().map(|it| it.copy_changed(known)));
         tokio::select! {
             _ = demand.changed() => {}
@@ -88,7 +93,8 @@ fn rules(
     forwarding: &mut Option<Forwarding>,
 ) -> Rules {
     let upstream = &mirror.upstream;
-    if snapshot.engine.inexact_setting.is_none() || upstream.identities == Identities::Local {
+    if snapshot.engine.inexact_setting.is_none() || upstream.options.identities == Identities::Local
+    {
         *forwarding = None;
         return Rules::Local(Arc::clone(snapshot));
     }

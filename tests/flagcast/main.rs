@@ -51,5 +51,6 @@ mod store_faults;
 mod support;
 mod surroundings;
 mod tail;
+mod unleash;
 mod values;
 mod webhooks;

@@ -15,6 +15,7 @@ pub mod process;
 pub mod proxy;
 pub mod socket;
 pub mod stream;
+pub mod unleash;
 
 use std::{
     path::Path,

@@ -7,14 +7,26 @@ use http::StatusCode;
 use super::reply;
 use crate::{
     access::ClientKey,
-    api::{call::Call, credentials, reply::Refusal},
-    flag_system::flagsmith::{self, KeyKind},
-    mirror::Mirror,
+    api::{call::Call, credentials, mirrored::no_copy, reply::Refusal},
+    flag_system::{
+        UpstreamKind::Flagsmith,
+        flagsmith::{self, KeyKind, Snapshot},
+    },
+    mirror::{Answers, Mirror},
 };
 
 pub struct SdkCaller {
     pub mirror: Arc<Mirror>,
     pub key: KeyKind,
+}
+
+impl SdkCaller {
+    /// Waits while the node may be behind.
+    pub async fn copy(&self) -> Option<(Arc<Answers>, Arc<Snapshot>)> {
+        let answers = self.mirror.answers().await?;
+        let snapshot = Arc::clone(answers.document.flagsmith()?);
+        Some((answers, snapshot))
+    }
 }
 
 /// A client-side key, a client key of the config file, or a server key.
@@ -23,7 +35,7 @@ pub fn any_key(call: &Call) -> Result<SdkCaller, Refusal> {
     let header = call.request.headers.get(flagsmith::KEY_HEADER);
     let key = header.map(|key| key.as_bytes().trim_ascii()).filter(|key| !key.is_empty());
     let key = key.ok_or_else(missing_key)?;
-    if let Some(mirror) = str::from_utf8(key).ok().and_then(|key| mirrors.of(key)) {
+    if let Some(mirror) = str::from_utf8(key).ok().and_then(|key| mirrors.of(Flagsmith, key)) {
         let is_admitted = mirror.environment().is_some_and(|environment| {
             access.admits(environment, None)
                 || credentials::client(call).is_ok_and(|it| it.environment == *environment)
@@ -35,17 +47,20 @@ pub fn any_key(call: &Call) -> Result<SdkCaller, Refusal> {
             Err(wrong_key())
         };
     }
-    if let Some(mirror) = mirrors.with_server_key(key) {
+    if let Some(mirror) = mirrors.with_server_key(Flagsmith, key) {
         return if mirror.is_key_refused() {
             Err(wrong_key())
         } else {
             Ok(SdkCaller { mirror, key: KeyKind::Server })
         };
     }
-    match access.owner(&ClientKey::new(key)).and_then(|(owner, _)| mirrors.of(owner.as_str())) {
+    match access
+        .owner(&ClientKey::new(key))
+        .and_then(|(owner, _)| mirrors.of(Flagsmith, owner.as_str()))
+    {
         Some(mirror) => Ok(SdkCaller { mirror, key: KeyKind::Client }),
         None if mirrors.knows_all_environments() || key.starts_with(b"ser.") => Err(wrong_key()),
-        None => Err(reply::no_copy().into()),
+        None => Err(no_copy().into()),
     }
 }
 

@@ -1,44 +1,55 @@
 //! `/flags/` and `/environment-document/`, from the copy.
 
-use super::{
-    credentials::SdkCaller,
-    reply::{self, Accepted},
-};
+use super::{credentials::SdkCaller, reply};
 use crate::{
-    api::call::{Answer, Call},
-    flag_system::flagsmith,
-    mirror::Body,
+    api::{
+        call::{Answer, Call},
+        mirrored::no_copy,
+    },
+    change::Time,
+    flag_system::flagsmith::{self, KeyKind, Snapshot},
+    mirror::Variant,
     transport::Response,
 };
 
 pub fn flags(call: &Call, caller: SdkCaller) -> Answer {
-    let query = call.request.uri.query();
+    let (query, key) = (call.request.uri.query(), caller.key);
     let Some(name) = query.and_then(|query| flagsmith::query_parameter(query, "feature")) else {
-        return whole(call, Body::Flags(caller.key), caller);
+        let name = if key == KeyKind::Server { "server flags" } else { "client flags" };
+        let variant = Variant { name: name.into(), has_time: false };
+        return whole(call, caller, variant, move |snapshot, _| snapshot.engine.flags_body(key));
     };
-    let accepted = Accepted::by(call.request);
+    let accepted = reply::accepted(call.request);
     Ok(Response::deferred(async move |_| {
-        let Some(answers) = caller.mirror.answers().await else { return reply::no_copy() };
-        match answers.snapshot.engine.flag_body(&name, caller.key) {
-            Some(body) => accepted.reply_from_copy(&accepted.encode(body), &answers),
+        let Some((answers, snapshot)) = caller.copy().await else { return no_copy() };
+        match snapshot.engine.flag_body(&name, key) {
+            Some(body) => reply::from_copy(&accepted, &accepted.encode(body), &answers),
             None => reply::feature_not_found(),
         }
     }))
 }
 
 pub fn document(call: &Call, caller: SdkCaller) -> Answer {
-    whole(call, Body::Document, caller)
+    whole(call, caller, Variant { name: "document".into(), has_time: true }, Snapshot::document)
 }
 
-fn whole(call: &Call, body: Body, caller: SdkCaller) -> Answer {
-    let accepted = Accepted::by(call.request);
+fn whole(
+    call: &Call,
+    caller: SdkCaller,
+    variant: Variant,
+    make: impl FnOnce(&Snapshot, Time) -> Vec<u8> + Send + 'static,
+) -> Answer {
+    let accepted = reply::accepted(call.request);
     if let Some(answers) = caller.mirror.answers_now()
-        && let Some(encoded) = answers.ready(body)
+        && let Some(ready) =
+            answers.with_ready(&variant, |body| reply::from_copy(&accepted, body, &answers))
     {
-        return Ok(Response::Reply(accepted.reply_from_copy(encoded, &answers)));
+        return Ok(Response::Reply(ready));
     }
-    Ok(Response::deferred(async move |_| match caller.mirror.answers().await {
-        Some(answers) => accepted.reply_from_copy(answers.encode(body).await, &answers),
-        None => reply::no_copy(),
+    Ok(Response::deferred(async move |_| {
+        let Some((answers, snapshot)) = caller.copy().await else { return no_copy() };
+        let time = answers.time;
+        let body = answers.encode(variant, move || make(&snapshot, time)).await;
+        reply::from_copy(&accepted, &body, &answers)
     }))
 }

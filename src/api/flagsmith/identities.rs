@@ -5,23 +5,24 @@ use http::{Method, StatusCode};
 use super::{
     credentials::SdkCaller,
     forward::{self, MAX_BODY_BYTES},
-    reply::{self, Accepted},
+    reply,
 };
 use crate::{
     api::{
+        accepted::Accepted,
         body,
         call::{Answer, Call},
+        mirrored::no_copy,
     },
-    flag_system::flagsmith::IdentityRequest,
-    mirror::Identities,
+    flag_system::{Identities, flagsmith::IdentityRequest},
     transport::{Reply, Response},
 };
 
 pub fn handle(call: &Call, caller: SdkCaller) -> Answer {
-    if caller.mirror.upstream.identities == Identities::Forward {
+    if caller.mirror.upstream.options.identities == Identities::Forward {
         return forward::handle(call, caller);
     }
-    let accepted = Accepted::by(call.request);
+    let accepted = reply::accepted(call.request);
     if call.request.method != Method::POST {
         let request = IdentityRequest::from_query(call.request.uri.query().unwrap_or_default());
         let request = request.ok_or_else(|| reply::detail(StatusCode::OK, "Missing identifier"))?;
@@ -41,9 +42,9 @@ pub fn handle(call: &Call, caller: SdkCaller) -> Answer {
 }
 
 async fn evaluate(request: IdentityRequest, caller: &SdkCaller, accepted: &Accepted) -> Reply {
-    let Some(answers) = caller.mirror.answers().await else { return reply::no_copy() };
-    match answers.snapshot.engine.identity_body(request, caller.key) {
-        Some(body) => accepted.reply_from_copy(&accepted.encode(body), &answers),
+    let Some((answers, snapshot)) = caller.copy().await else { return no_copy() };
+    match snapshot.engine.identity_body(request, caller.key) {
+        Some(body) => reply::from_copy(accepted, &accepted.encode(body), &answers),
         None => reply::feature_not_found(),
     }
 }

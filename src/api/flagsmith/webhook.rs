@@ -30,17 +30,22 @@ pub fn handle(call: &Call) -> Answer {
 fn verify_and_hint(mirrors: &Mirrors, body: &[u8], signature: &[u8]) -> Reply {
     let mut mirrors = mirrors.all();
     let mut secrets: Vec<_> =
-        mirrors.iter().filter_map(|it| it.upstream.webhook_secret.clone()).collect();
+        mirrors.iter().filter_map(|it| it.upstream.options.webhook_secret.clone()).collect();
     secrets.sort_unstable();
     secrets.dedup();
     let Some(secret) = secrets.into_iter().find(|it| webhook::is_signed(it, body, signature))
     else {
         return unauthorized();
     };
-    mirrors.retain(|mirror| mirror.upstream.webhook_secret.as_ref() == Some(&secret));
+    mirrors.retain(|mirror| mirror.upstream.options.webhook_secret.as_ref() == Some(&secret));
     let payload = serde_json::from_slice(body).unwrap_or_default();
     for mirror in mirrors {
-        if mirror.snapshot().is_none_or(|it| webhook::may_concern(&payload, &it.engine)) {
+        if mirror
+            .document()
+            .as_ref()
+            .and_then(|it| it.flagsmith())
+            .is_none_or(|it| webhook::may_concern(&payload, &it.engine))
+        {
             mirror.hint();
         }
     }

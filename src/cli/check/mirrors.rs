@@ -38,14 +38,14 @@ fn describe(status: &Status) -> Result<String, String> {
         format!("{id}: it has no copy")
     };
     let problem = match status.fault.as_ref().map(|fault| fault.cause) {
-        Some(Cause::Unreachable) => "Flagsmith can't be reached",
-        Some(Cause::ErrorStatus) => "Flagsmith answers with an error",
-        Some(Cause::Nonsense) => "Flagsmith's answer is not this environment's document",
+        Some(Cause::Unreachable) => "the flag API can't be reached",
+        Some(Cause::ErrorStatus) => "the flag API answers with an error",
+        Some(Cause::Nonsense) => "the flag API's answer is not this environment's document",
         Some(Cause::TooLarge) => "the document is too large",
-        Some(Cause::KeyRefused) => "Flagsmith refuses the server key",
-        Some(Cause::Stale) => "Flagsmith gives a document that was already replaced",
+        Some(Cause::KeyRefused) => "the flag API refuses the server key",
+        Some(Cause::Stale) => "the flag API gives a document that was already replaced",
         None if status.without_store => "the node can't share it through the store",
-        None if !status.has_copy => "Flagsmith has not answered yet",
+        None if !status.has_copy => "the flag API has not answered yet",
         None => return Ok(copy),
     };
     Err(format!("{copy}, and {problem}. The node's log has the details"))

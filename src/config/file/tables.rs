@@ -38,6 +38,7 @@ pub struct UpstreamTable {
     pub poll: Option<Field>,
     pub identities: Option<Field>,
     pub webhook_secret: Option<Field>,
+    pub fetch_mode: Option<Field>,
     pub ca: Option<Field>,
     pub headers: Option<Headers>,
 }

@@ -177,14 +177,12 @@ impl Engine {
         }
     }
 
-    pub fn warn_if_inexact(&self) {
-        if let Some(setting) = self.inexact_setting {
-            tracing::warn!(
-                environment = self.name,
-                "{setting} is off in Flagsmith, so an identity that is evaluated here can get other \
-                 values than from its API. Switch it on, or use an upstream with identities = \"forward\""
-            );
-        }
+    pub fn inexact_warning(&self) -> Option<String> {
+        Some(format!(
+            "{} is off in Flagsmith, so an identity that is evaluated here can get other values than \
+             from its API. Switch it on, or use an upstream with identities = \"forward\"",
+            self.inexact_setting?
+        ))
     }
 
     pub fn server_only_names(&self) -> impl Iterator<Item = &str> {

@@ -7,9 +7,12 @@ use std::{
 };
 
 use bytes::Bytes;
-use http::{HeaderMap, header};
+use http::{HeaderMap, StatusCode, header};
 use serde::Deserialize;
-use serde_json::value::{RawValue, to_raw_value};
+use serde_json::{
+    Value,
+    value::{RawValue, to_raw_value},
+};
 
 use super::{content::Content, engine::Engine, scalar};
 use crate::{
@@ -80,6 +83,17 @@ impl Snapshot {
         let start = format!(r#"{{"updated_at":"{}","#, updated_at.iso_micros());
         [start.as_bytes(), &self.json[1..]].concat()
     }
+}
+
+pub fn check_server_key(key: &str) -> Result<&str, &'static str> {
+    const EXPECTED: &str = "expected a server-side key, which starts with \"ser.\"; create one under SDK Keys in Flagsmith";
+    if key.starts_with("ser.") { Ok(key) } else { Err(EXPECTED) }
+}
+
+pub fn key_refusal(status: StatusCode, body: &[u8]) -> Option<&'static str> {
+    let is_refusal = [StatusCode::UNAUTHORIZED, StatusCode::FORBIDDEN].contains(&status)
+        && serde_json::from_slice::<Value>(body).is_ok_and(|body| body["detail"].is_string());
+    is_refusal.then_some("check the url and key")
 }
 
 /// The same for pages that differ only in their random `identity_uuid`s. It spares a poll that finds

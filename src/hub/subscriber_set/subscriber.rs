@@ -11,6 +11,7 @@ use crate::{
         clock::{Millis, NEVER, millis},
         lifetime,
         recent_changes::Version,
+        state_offer::Step,
         subscription::{Payload, Subscription},
         writer::{ClientWriter, ComputedOutput, EndReason, WriteStatus},
     },
@@ -33,6 +34,8 @@ pub struct Subscriber<W> {
     /// The last version that was handed to the writer, and the last that came through.
     sent: Version,
     written: Version,
+    /// The fingerprint of the state that was last handed to the writer.
+    state: Option<u64>,
     opened_at: Millis,
     /// When the last write began. `NEVER` before the response's head has gone out.
     wrote_at: Millis,
@@ -70,6 +73,9 @@ enum Write {
     Computed {
         version: Version,
     },
+    State {
+        version: Version,
+    },
     End,
 }
 
@@ -96,6 +102,7 @@ impl<W: ClientWriter> Subscriber<W> {
             in_flight: None,
             sent: 0,
             written: 0,
+            state: None,
             opened_at: context.now,
             wrote_at: NEVER,
             fetching_until: 0,
@@ -114,8 +121,8 @@ impl<W: ClientWriter> Subscriber<W> {
 
     /// Sets when the newest change is to be written. A later change never delays an earlier one.
     pub fn schedule_event(&mut self, topic: &Topic, urgent: bool, context: &ShardContext) {
-        let may_be_spread =
-            self.payload != Payload::Computed && !matches!(self.stage, Stage::Waiting { .. });
+        let may_be_spread = matches!(self.payload, Payload::Events(_))
+            && !matches!(self.stage, Stage::Waiting { .. });
         if may_be_spread && self.sent < topic.pending.version() {
             let wait = if urgent { 0 } else { lifetime::offset_in(self.client, context.spread) };
             self.event_due = self.event_due.min(topic.changed_at + wait);
@@ -134,7 +141,10 @@ impl<W: ClientWriter> Subscriber<W> {
     }
 
     pub fn check_access(&mut self, topic: &Topic, access: &Access) {
-        if !access.admits(&topic.key, self.client_key) {
+        // The key of a stream of states is the mirror's, and each offer says whether it still counts.
+        if !matches!(self.payload, Payload::State { .. })
+            && !access.admits(&topic.key, self.client_key)
+        {
             self.stage = Stage::Done(EndReason::AccessRevoked);
         }
     }
@@ -200,7 +210,11 @@ impl<W: ClientWriter> Subscriber<W> {
             None | Some(Write::Head) => {}
             Some(Write::Heartbeat) => effects.counts.heartbeats += 1,
             Some(Write::Repeat) => effects.counts.repeats += 1,
-            Some(Write::Computed { version }) => self.confirm_computed(version, topic, context),
+            Some(Write::Computed { version }) => self.confirm_version(version, topic, context),
+            Some(Write::State { version }) => {
+                effects.counts.events += 1;
+                self.confirm_version(version, topic, context);
+            }
             Some(Write::End) => return Err(CloseReason::Ended),
             Some(Write::Event { through, accepted_at }) => {
                 topic.pending.moved(self.written, self.sent);
@@ -232,7 +246,7 @@ impl<W: ClientWriter> Subscriber<W> {
         context.effects.record(|| DeliveryEvent::Opened { client, key: topic.key.clone(), after });
         let needs_no_event = (resume.is_some() && resume == recent.everything().id())
             || (recent.everything().greatest().is_none() && self.payload.rules().fetches_on_start);
-        if self.payload == Payload::Computed {
+        if !matches!(self.payload, Payload::Events(_)) {
             self.stage = Stage::CatchingUp;
         } else if needs_no_event {
             self.stage = Stage::Following;
@@ -265,6 +279,7 @@ impl<W: ClientWriter> Subscriber<W> {
             (_, Stage::Done(_)) => None,
             (Payload::Events(dialect), _) => self.begin_event_write(dialect, is_ending, topic, now),
             (Payload::Computed, _) => self.begin_computed_write(is_ending, topic, context),
+            (Payload::State { ticket }, _) => self.begin_state_write(ticket, topic, context),
         };
         if write.is_some() {
             write
@@ -290,19 +305,35 @@ impl<W: ClientWriter> Subscriber<W> {
         let ComputedOutput { covers, has_bytes } = self.writer.computed();
         let version = topic.local_version(covers);
         if !has_bytes {
-            self.confirm_computed(version, topic, context);
+            self.confirm_version(version, topic, context);
         }
         // A client that keeps asking must not outlive its stream's end.
         (has_bytes && !is_ending)
             .then(|| (Write::Computed { version }, self.writer.send_computed()))
     }
 
-    fn confirm_computed(
+    fn begin_state_write(
         &mut self,
-        version: Version,
+        ticket: u32,
         topic: &mut Topic,
         context: &mut ShardContext,
-    ) {
+    ) -> Option<(Write, WriteStatus)> {
+        let version = topic.version_in_offer();
+        match topic.offer.as_ref()?.step(self.client_key, ticket, self.state) {
+            Step::Wait => None,
+            Step::End(reason) => Some((Write::End, self.writer.finish(reason))),
+            Step::Send(frame, fingerprint) => {
+                self.state = Some(fingerprint);
+                Some((Write::State { version }, self.writer.send(frame)))
+            }
+            Step::UpToDate => {
+                self.confirm_version(version, topic, context);
+                None
+            }
+        }
+    }
+
+    fn confirm_version(&mut self, version: Version, topic: &mut Topic, context: &mut ShardContext) {
         if version > self.written {
             topic.pending.moved(std::mem::replace(&mut self.written, version), version);
             // If this change is no longer known, the record of a later one covers it.

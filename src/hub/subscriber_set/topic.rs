@@ -1,5 +1,7 @@
 //! What the subscribers of one environment have in common.
 
+use std::sync::Arc;
+
 use crate::{
     change::{EnvironmentKey, Position, Stored, Time},
     flag_system::{Dialect, EventScope, Frame},
@@ -8,6 +10,7 @@ use crate::{
         pending_writes::PendingWrites,
         recent_changes::{RecentChanges, Version},
         report::SubscriberCount,
+        state_offer::{Offered, StateOffer},
     },
 };
 
@@ -15,6 +18,7 @@ pub struct Topic {
     pub key: EnvironmentKey,
     /// `None` until the hub has said what the latest change is, or that there is none.
     pub recent: Option<RecentChanges>,
+    pub offer: Option<Arc<StateOffer>>,
     pub changed_at: Millis,
     pub pending: PendingWrites,
     pub subscriber_count: SubscriberCount,
@@ -35,7 +39,7 @@ pub struct Event {
 impl Topic {
     pub fn new(key: EnvironmentKey) -> Self {
         let (pending, subscriber_count, encoded) = Default::default();
-        Self { key, recent: None, changed_at: 0, pending, subscriber_count, encoded }
+        Self { key, recent: None, offer: None, changed_at: 0, pending, subscriber_count, encoded }
     }
 
     /// Returns whether it is new.
@@ -61,6 +65,24 @@ impl Topic {
 
     pub fn change_at(&self, local_version: Version) -> Option<&Stored> {
         self.recent.as_ref()?.next_for(self.pending.version() - local_version + 1)
+    }
+
+    /// The last version whose change is in the offered state.
+    pub fn version_in_offer(&self) -> Version {
+        let (Some(recent), Some(Offered::State(state))) =
+            (&self.recent, self.offer.as_ref().map(|it| &it.content))
+        else {
+            return 0;
+        };
+        let newest = self.pending.version();
+        if recent.everything().greatest() <= Some(state.covers) {
+            return newest;
+        }
+        let mut earlier =
+            (1..newest).rev().map_while(|version| Some((version, self.change_at(version)?)));
+        earlier
+            .find(|(_, stored)| stored.greatest <= state.covers)
+            .map_or(0, |(version, _)| version)
     }
 
     /// The event for a subscriber that has every change up to `sent`, or that is new.

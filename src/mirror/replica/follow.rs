@@ -24,14 +24,14 @@ impl Replica {
             return Ok(true);
         };
         let has_it = |copy: &&LocalCopy| {
-            copy.stamp == Some(stored.stamp) || copy.snapshot.fingerprint == stored.fingerprint
+            copy.stamp == Some(stored.stamp) || copy.document.fingerprint == stored.fingerprint
         };
-        let snapshot = match self.state.copy.as_ref().filter(has_it) {
-            Some(copy) => Some(Arc::clone(&copy.snapshot)),
+        let document = match self.state.copy.as_ref().filter(has_it) {
+            Some(copy) => Some(Arc::clone(&copy.document)),
             None => self.records.read_pieces(&stored).await?,
         };
-        let Some(snapshot) = snapshot else { return self.pass_over_damaged(&stored, may_lead) };
-        if self.mirror.environment().is_some_and(|own| own.as_str() != snapshot.engine.api_key) {
+        let Some(document) = document else { return self.pass_over_damaged(&stored, may_lead) };
+        if !document.is_of(self.mirror.environment()) {
             return Err(StoreError::new("its copy for this server key is another environment's"));
         }
         let announced = self.mirror.view.borrow().announced;
@@ -40,14 +40,14 @@ impl Replica {
             // Clients that heard of the stored copy may have refetched this node's own.
             Some(own)
                 if own.stamp.is_none()
-                    && own.snapshot.fingerprint != stored.fingerprint
+                    && own.document.fingerprint != stored.fingerprint
                     && announced >= stored.time =>
             {
                 self.local_events.last = self.local_events.last.max(Some(announced));
             }
             Some(_) => {}
         }
-        let copy = LocalCopy { snapshot, time: stored.time, stamp: Some(stored.stamp) };
+        let copy = LocalCopy { document, time: stored.time, stamp: Some(stored.stamp) };
         self.state = State { copy: Some(copy), checks: self.record.checks.clone() };
         Ok(true)
     }
@@ -82,7 +82,7 @@ impl Replica {
     /// False if the store was restored, or this node found a change while it was alone.
     fn is_up_to_date(&self, stored: &StoredCopy) -> bool {
         self.state.copy.as_ref().is_none_or(|own| match own.stamp {
-            _ if own.snapshot.fingerprint == stored.fingerprint => true,
+            _ if own.document.fingerprint == stored.fingerprint => true,
             Some(stamp) if stamp == stored.stamp => true,
             Some(_) if !stored.is_late => stored.time > own.time,
             None if self.head_start.as_ref().is_some_and(HeadStart::is_over) => true,

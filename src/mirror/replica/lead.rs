@@ -125,19 +125,18 @@ impl Replica {
         let replaced = record.copy.as_ref().map(|copy| copy.time).unwrap_or_default();
         let time = state.next_time(self.mirror.view.borrow().greatest_time().max(replaced));
         let Some(copy) = &mut state.copy else { return Ok(true) };
-        let (stamp, snapshot) = (Time::now().as_micros(), Arc::clone(&copy.snapshot));
+        let (stamp, document) = (Time::now().as_micros(), Arc::clone(&copy.document));
         let records = self.records.clone();
-        let Some(pieces) = self.keep_lease_during(records.write_pieces(stamp, &snapshot)).await?
+        let Some(pieces) = self.keep_lease_during(records.write_pieces(stamp, &document)).await?
         else {
             return Ok(false);
         };
         let earlier = self.state.copy.as_ref().filter(|earlier| earlier.stamp.is_some());
-        let details =
-            earlier.map(|earlier| snapshot.content.change_since(&earlier.snapshot.content));
+        let details = earlier.map(|earlier| document.change_since(&earlier.document));
         record.copy = Some(StoredCopy {
             stamp,
             time,
-            fingerprint: snapshot.fingerprint,
+            fingerprint: document.fingerprint,
             pieces,
             written_at: Time::now(),
             details: details.unwrap_or_default(),
@@ -162,7 +161,7 @@ impl Replica {
             return Ok(true);
         }
         let records = self.records.clone();
-        let written = self.keep_lease_during(records.write_pieces(stored.stamp, &copy.snapshot));
+        let written = self.keep_lease_during(records.write_pieces(stored.stamp, &copy.document));
         let Some(pieces) = written.await? else { return Ok(false) };
         (stored.pieces, stored.written_at) = (pieces, now);
         Ok(true)

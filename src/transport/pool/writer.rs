@@ -5,6 +5,7 @@ use std::{
     sync::Arc,
 };
 
+use bytes::{Buf, Bytes};
 use http::HeaderMap;
 use mio::{Interest, Registry, Token};
 
@@ -16,11 +17,14 @@ use crate::{
 
 /// A client has nothing to say on a stream. One that goes on talking is closed.
 const MAX_BYTES_IGNORED: u32 = 64 << 10;
+/// A frame up to this size leaves in one write with the response's head. TLS also encrypts this
+/// much at a time.
+const SMALL_FRAME_BYTES: usize = 16 << 10;
 
 pub struct Http1Writer {
     connection: RawConnection,
     /// The response's head, or the rest of a write. It has no allocation otherwise.
-    unsent: Vec<u8>,
+    unsent: Option<Box<Unsent>>,
     registry: Arc<Registry>,
     token: Token,
     /// What the pool's poll is to tell us of. `None` if it refused the socket.
@@ -28,6 +32,12 @@ pub struct Http1Writer {
     ignored_bytes: u32,
     chunked: bool,
     _ticket: StreamTicket,
+}
+
+/// In this order. A large frame is never copied, since thousands of clients may be behind on it.
+struct Unsent {
+    own: Vec<u8>,
+    shared: Bytes,
 }
 
 impl Http1Writer {
@@ -44,7 +54,7 @@ impl Http1Writer {
         let interest = registered.ok().map(|()| Interest::READABLE);
         Self {
             connection,
-            unsent: head(chunked, headers),
+            unsent: Some(Box::new(Unsent { own: head(chunked, headers), shared: Bytes::new() })),
             registry,
             token,
             interest,
@@ -57,7 +67,7 @@ impl Http1Writer {
     /// The socket is ready: the client sent something or left, or there is room to write.
     pub fn on_ready(&mut self) -> WriteStatus {
         match self.ignore_input() {
-            Err(error) if error.kind() == WouldBlock => self.write(&[]),
+            Err(error) if error.kind() == WouldBlock => self.write(&Bytes::new()),
             Err(error) => WriteStatus::from(&error),
             Ok(()) => WriteStatus::Gone,
         }
@@ -87,13 +97,16 @@ impl Http1Writer {
         Ok(())
     }
 
-    fn write(&mut self, bytes: &[u8]) -> WriteStatus {
-        let written = if self.unsent.is_empty() {
-            self.push(bytes)
-        } else {
-            let mut joined = std::mem::take(&mut self.unsent);
-            joined.extend_from_slice(bytes);
-            self.push(&joined)
+    fn write(&mut self, bytes: &Bytes) -> WriteStatus {
+        let written = match self.unsent.take() {
+            None => {
+                let mut rest = &bytes[..];
+                self.push(&mut rest).inspect_err(|_| {
+                    self.unsent =
+                        Some(Box::new(Unsent { own: Vec::new(), shared: bytes.slice_ref(rest) }));
+                })
+            }
+            Some(unsent) => self.push_after(unsent, bytes),
         };
         let (status, interest) = match written {
             Ok(()) => (WriteStatus::Written, Interest::READABLE),
@@ -111,23 +124,38 @@ impl Http1Writer {
         status
     }
 
-    /// Keeps what the operating system does not take, and then returns `WouldBlock`.
-    fn push(&mut self, mut bytes: &[u8]) -> io::Result<()> {
+    fn push_after(&mut self, mut unsent: Box<Unsent>, bytes: &Bytes) -> io::Result<()> {
+        // No frame is sent while another is under way, so `shared` is free whenever there are bytes.
+        match bytes.len() {
+            ..=SMALL_FRAME_BYTES => unsent.own.extend_from_slice(bytes),
+            _ => unsent.shared = bytes.clone(),
+        }
+        let (mut own, mut shared) = (&unsent.own[..], &unsent.shared[..]);
+        let written = self.push(&mut own).and_then(|()| self.push(&mut shared));
+        if written.is_err() {
+            let taken = (unsent.own.len() - own.len(), unsent.shared.len() - shared.len());
+            unsent.own.drain(..taken.0);
+            unsent.shared.advance(taken.1);
+            self.unsent = Some(unsent);
+        }
+        written
+    }
+
+    /// Leaves in `bytes` what the operating system does not take, and then returns `WouldBlock`.
+    fn push(&mut self, bytes: &mut &[u8]) -> io::Result<()> {
         let RawConnection { socket, tls, .. } = &mut self.connection;
-        if let Some(tls) = tls {
-            tls.writer().write_all(bytes)?;
-            while tls.wants_write() {
-                tls.write_tls(socket)?;
-            }
-            return Ok(());
+        loop {
+            let taken = match tls {
+                Some(tls) if tls.wants_write() => {
+                    tls.write_tls(socket)?;
+                    continue;
+                }
+                _ if bytes.is_empty() => return Ok(()),
+                Some(tls) => tls.writer().write(&bytes[..bytes.len().min(SMALL_FRAME_BYTES)])?,
+                None => socket.write(bytes)?,
+            };
+            *bytes = bytes.get(taken..).filter(|_| taken > 0).ok_or(io::ErrorKind::WriteZero)?;
         }
-        while !bytes.is_empty() {
-            match socket.write(bytes).inspect_err(|_| self.unsent = bytes.to_vec())? {
-                0 => return Err(io::ErrorKind::WriteZero.into()),
-                length => bytes = &bytes[length..],
-            }
-        }
-        Ok(())
     }
 }
 
@@ -139,7 +167,7 @@ impl ClientWriter for Http1Writer {
     }
 
     fn finish(&mut self, _: EndReason) -> WriteStatus {
-        let status = self.write(if self.chunked { LAST_CHUNK } else { b"" });
+        let status = self.write(&Bytes::from_static(if self.chunked { LAST_CHUNK } else { b"" }));
         let Some(tls) = self
             .connection
             .tls
@@ -149,7 +177,7 @@ impl ClientWriter for Http1Writer {
             return status;
         };
         tls.send_close_notify();
-        self.write(&[])
+        self.write(&Bytes::new())
     }
 }
 

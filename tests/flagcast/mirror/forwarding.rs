@@ -55,7 +55,7 @@ async fn a_refusal_is_passed_back_and_a_failure_is_503() {
     for response in [answer(500, &json!({}), &[]), answer(302, &json!({}), &[]), page, empty] {
         flagsmith.on(IDENTITIES, move |_| Some(response.clone()));
         let failure = ask().await;
-        failure.assert_error(503, "flag_api_unavailable", "Flagsmith");
+        failure.assert_error(503, "flag_api_unavailable", "the flag API");
         assert!(failure.headers.contains_key("retry-after"));
     }
 }

@@ -223,7 +223,7 @@ struct Parser {
 impl Parser {
     fn feed(&mut self, bytes: &[u8]) {
         self.pending.push_str(str::from_utf8(bytes).unwrap());
-        while let Some(end) = self.pending.find("\n\n") {
+        while let Some(end) = bytes.contains(&b'\n').then(|| self.pending.find("\n\n")).flatten() {
             let block: String = self.pending.drain(..end + 2).collect();
             let mut event = Event::default();
             let mut other = None;
