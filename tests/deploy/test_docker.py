@@ -150,7 +150,10 @@ def test_the_compose_services_deliver_and_hide_the_private_routes(
 
 @pytest.mark.parametrize(
     ("config", "mirrors"),
-    [("docker/haproxy.cfg", ["mirror", "unleash"]), ("docs/proxies.md", ["mirror"])],
+    [
+        ("docker/haproxy.cfg", ["mirror", "unleash"]),
+        ("docs/proxies.md", ["mirror", "unleash"]),
+    ],
 )
 def test_haproxy_exposes_the_charts_routes(config, mirrors):
     mirrored = [route["path"] for kind in mirrors for route in routes(kind)]
