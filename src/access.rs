@@ -130,6 +130,14 @@ impl Access {
             name.to_owned()
         }
     }
+
+    /// A log has more readers than the console, and even a short key opens a stream.
+    pub fn label_for_log(&self, environment: &EnvironmentKey) -> String {
+        match self.environments.get(environment) {
+            Some(entry) if entry.name != environment.as_str() => self.label(environment),
+            _ => hint(environment.as_str()),
+        }
+    }
 }
 
 /// Of a [`hint`], with its dots.

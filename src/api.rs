@@ -2,6 +2,7 @@
 //! [`router`] checks a request against its row, and each other file holds a handler or its helpers.
 
 mod accepted;
+mod admin;
 mod body;
 mod call;
 mod console;
@@ -13,6 +14,7 @@ mod health;
 mod latest;
 mod mirrored;
 mod publish;
+mod reach;
 mod reply;
 mod router;
 mod routes;

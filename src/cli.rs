@@ -5,6 +5,7 @@ mod output;
 mod publish;
 mod remote;
 mod serve;
+mod validate;
 mod watch;
 
 use std::process::ExitCode;
@@ -25,6 +26,8 @@ pub struct Cli {
 enum Command {
     /// Run a node: take changes from publishers, and stream them to clients
     Serve(Box<ServeFlags>),
+    /// Check the settings and the config file as `serve` would, and connect to nothing
+    Validate(Box<ServeFlags>),
     /// Announce that an environment's flags changed
     Publish(publish::Flags),
     /// Print an environment's events as they come
@@ -39,6 +42,7 @@ impl Cli {
     pub fn run(self) -> ExitCode {
         let outcome = match self.command {
             Command::Serve(flags) => return serve::run(&flags),
+            Command::Validate(flags) => return validate::run(&flags),
             Command::Publish(flags) => block_on(publish::run(flags)),
             Command::Watch(flags) => block_on(watch::run(flags)),
             Command::Check(flags) => block_on(check::run(flags)),

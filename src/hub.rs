@@ -18,6 +18,7 @@ mod environment_index;
 mod handle;
 mod lifetime;
 mod pending_writes;
+mod reach;
 mod recent_changes;
 mod report;
 mod request;
@@ -32,7 +33,9 @@ use std::sync::Arc;
 
 pub use config::HubConfig;
 pub use handle::Hub;
+pub use reach::{Reach, TALLIES_KEPT};
 pub use recent_changes::Version;
+pub use report::ChangeIds;
 pub use shard::Shard;
 pub use state_offer::{Offered, State, StateOffer};
 pub use subscriber_set::SubscriberId;

@@ -7,7 +7,7 @@ mod postgres;
 mod relay;
 mod services;
 
-pub use append::{IngestError, queue_change};
+pub use append::{IngestError, announce_now, queue_change};
 pub use inbox::read_inbox;
 pub use postgres::{Database, Postgres};
 pub use relay::Relay;

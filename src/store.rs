@@ -94,6 +94,18 @@ impl Store {
         }
     }
 
+    /// Up to `count` of the environment's last changes, newest first.
+    pub async fn recent(
+        &self,
+        key: &EnvironmentKey,
+        count: usize,
+    ) -> Result<Vec<Stored>, StoreError> {
+        match &self.backend {
+            Backend::Embedded(store) => store.recent(key, count).await,
+            Backend::JetStream(store) => store.recent(key, count).await,
+        }
+    }
+
     /// Every environment that has had a change.
     pub async fn environments(&self) -> Result<Vec<EnvironmentKey>, StoreError> {
         match &self.backend {

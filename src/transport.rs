@@ -24,7 +24,7 @@ mod websocket;
 pub use capacity::{Capacity, StreamTicket};
 pub use config::Config;
 pub use handler::{
-    Admission, Body, Handler, Reply, Response, WebSocketClient, WithHeader, stream_head,
+    Admission, Body, Handler, Peer, Reply, Response, WebSocketClient, WithHeader, stream_head,
 };
 pub use lifecycle::Lifecycle;
 pub use server::Server;

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     change::EnvironmentKey,
-    transport::{Reply, Response, StreamTicket, WithHeader, websocket_accept_key},
+    transport::{Peer, Reply, Response, StreamTicket, WithHeader, websocket_accept_key},
 };
 
 pub type Answer = Result<Response, Refusal>;
@@ -22,8 +22,7 @@ pub struct Call<'a> {
     pub route_path: &'static str,
     /// What stands for the `{…}` in the route's path, still percent-encoded.
     pub parameter: &'a str,
-    /// False if the connection already carries a stream, so that one more needs no further socket.
-    pub pins_connection: bool,
+    pub peer: Peer,
 }
 
 impl Call<'_> {
@@ -33,8 +32,18 @@ impl Call<'_> {
         })
     }
 
+    /// For operators, who may give the name that one environment has in the config file.
+    pub fn key_or_name(&self) -> Result<EnvironmentKey, Refusal> {
+        let keys = self.services.access.current().keys_for(self.environment_key()?);
+        let ambiguous = "several environments have this name; give a key";
+        let [key] = keys.try_into().map_err(|_| {
+            reply::error(StatusCode::BAD_REQUEST, "invalid_environment_key", ambiguous)
+        })?;
+        Ok(key)
+    }
+
     pub fn stream_ticket(&self) -> Result<StreamTicket, Refusal> {
-        self.services.capacity.admit_stream(self.pins_connection).ok_or_else(|| {
+        self.services.capacity.admit_stream(self.peer.pins_connection).ok_or_else(|| {
             let refusal = reply::unavailable(
                 "too_many_streams",
                 "this node is full; try again, or another node",

@@ -13,23 +13,19 @@ use super::{
 };
 use crate::{
     flag_system::UpstreamKind::Flagsmith,
-    transport::{Handler, Reply, Response, WithHeader},
+    transport::{Handler, Peer, Reply, Response, WithHeader},
 };
 
 pub struct Router(pub Arc<Services>);
 
 impl Handler for Router {
-    fn handle(&self, request: &Parts, pins_connection: bool) -> Response {
-        cors::allow_credentials(
-            &self.0.config.cors_origins,
-            request,
-            self.route(request, pins_connection),
-        )
+    fn handle(&self, request: &Parts, peer: Peer) -> Response {
+        cors::allow_credentials(&self.0.config.cors_origins, request, self.route(request, peer))
     }
 }
 
 impl Router {
-    fn route(&self, request: &Parts, pins_connection: bool) -> Response {
+    fn route(&self, request: &Parts, peer: Peer) -> Response {
         // Slashes around a path never matter: a base URL that ends in one makes Flagsmith send two.
         let path = request.uri.path().trim_matches('/');
         let found =
@@ -39,10 +35,9 @@ impl Router {
             return Response::Reply(reply::not_found(detail));
         };
         if route.upstream_kind() == Some(Flagsmith) && self.0.mirrors.is_starting(Flagsmith) {
-            return once_mirrors_started(Arc::clone(&self.0), route, request.clone());
+            return once_mirrors_started(Arc::clone(&self.0), route, request.clone(), peer);
         }
-        let call =
-            Call { services: &self.0, request, route_path: route.path, parameter, pins_connection };
+        let call = Call { services: &self.0, request, route_path: route.path, parameter, peer };
         answer(route, &call).unwrap_or_else(|refusal| Response::Reply(*refusal))
     }
 }
@@ -52,17 +47,12 @@ fn once_mirrors_started(
     services: Arc<Services>,
     route: &'static Route,
     request: Parts,
+    peer: Peer,
 ) -> Response {
     Response::deferred(async move |body| {
         services.mirrors.started(Flagsmith).await;
         let (services, request) = (&services, &request);
-        let call = Call {
-            services,
-            request,
-            route_path: route.path,
-            parameter: "",
-            pins_connection: false,
-        };
+        let call = Call { services, request, route_path: route.path, parameter: "", peer };
         match answer(route, &call) {
             Ok(Response::Deferred(reply)) => reply(body).await,
             Ok(Response::Reply(reply)) => reply,
@@ -131,7 +121,7 @@ fn answer(route: &Route, call: &Call) -> Answer {
             credentials::key_if_private(call).map(|caller| handler(call, caller))
         }
     };
-    checked.inspect_err(|_| (route.on_refusal)())?
+    checked.inspect_err(|refusal| (route.on_refusal)(call, refusal))?
 }
 
 /// No route trusts a cookie or an origin, so any page may send any header.

@@ -1,14 +1,19 @@
-//! Every route, with its methods and its credential. `docs/api.md` describes them.
+//! Every route, with its methods and its credential. `docs/api.md` describes them, and a test
+//! holds `docs/openapi.yaml` against this table.
+
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 
 use super::{
+    admin,
     call::{Answer, Call},
     console,
     flagsmith::{credentials::SdkCaller, flags, forward, identities, webhook},
-    health, latest, publish, subscribe, tail, unleash, values,
+    health, latest, publish, reach, subscribe, tail, unleash, values,
 };
-use crate::{access::Caller, flag_system::UpstreamKind, mirror::Mirror};
+use crate::{access::Caller, flag_system::UpstreamKind, mirror::Mirror, transport::Reply};
 
 const GET: &str = "GET, HEAD, OPTIONS";
 const POST: &str = "POST, OPTIONS";
@@ -31,7 +36,8 @@ pub static ROUTES: &[Route] = &[
     route("/api/frontend",                    GET_POST, Credential::Anyone(unleash::frontend)),
     route("/api/frontend/client/{action}",        POST, Credential::Anyone(unleash::frontend)),
     route("/sse/environments/{key}/queue-change", POST, Credential::Publisher(publish::handle))
-        .on_refusal(publish::count_unauthorized),
+        .on_refusal(publish::on_unauthorized),
+    route("/sse/environments/{key}/reach",        GET,  Credential::Publisher(reach::of_one)),
     route("/sse/environments/{key}/stream",       GET,  Credential::KeyIfPrivate(subscribe::flagsmith)),
     route("/sse/environments/{key}/latest",       GET,  Credential::KeyIfPrivate(latest::handle)),
     route("/ofrep/v1/environments/{key}/events",  GET,  Credential::KeyIfPrivate(subscribe::ofrep)),
@@ -41,6 +47,9 @@ pub static ROUTES: &[Route] = &[
     route("/stream/tail",                         GET,  Credential::Admin(tail::watch)).needs_tail(),
     route("/stream/tail/events",                  POST, Credential::Publisher(tail::post_events)).needs_tail(),
     route("/console",                             GET,  Credential::Anyone(console::page)).needs_tail(),
+    route("/admin/environments",                  GET,  Credential::Admin(admin::environments)).needs_tail(),
+    route("/admin/environments/{key}/changes", GET_POST, Credential::Admin(admin::changes)).needs_tail(),
+    route("/admin/changes",                       POST, Credential::Admin(admin::announce_to_all)).needs_tail(),
     route("/metrics",                             GET,  Credential::Anyone(health::metrics)),
     route("/livez",                               GET,  Credential::Anyone(health::liveness)),
     route("/health/liveness",                     GET,  Credential::Anyone(health::liveness)),
@@ -80,11 +89,11 @@ pub struct Route {
     /// The tail is on only with an admin token. While it is off, the route does not exist.
     pub needs_tail: bool,
     /// Is called when the credential is missing or wrong.
-    pub on_refusal: fn(),
+    pub on_refusal: fn(&Call, &Reply),
 }
 
 const fn route(path: &'static str, methods: &'static str, credential: Credential) -> Route {
-    Route { path, methods, credential, needs_tail: false, on_refusal: || {} }
+    Route { path, methods, credential, needs_tail: false, on_refusal: |_, _| {} }
 }
 
 impl Route {
@@ -103,7 +112,7 @@ impl Route {
         Self { needs_tail: true, ..self }
     }
 
-    const fn on_refusal(self, on_refusal: fn()) -> Self {
+    const fn on_refusal(self, on_refusal: fn(&Call, &Reply)) -> Self {
         Self { on_refusal, ..self }
     }
 }

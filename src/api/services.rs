@@ -9,7 +9,7 @@ use crate::{
     mirror::Mirrors,
     store::Store,
     support::{reloading::Reloading, token::Token},
-    tail::Tail,
+    tail::{Install, Tail},
     transport::{Capacity, Lifecycle},
     values::RuleSources,
 };
@@ -31,6 +31,7 @@ pub struct Services {
     pub rule_sources: RuleSources,
     /// `None` without an admin token.
     pub tail: Option<Arc<Tail>>,
+    pub install: Arc<Install>,
     pub capacity: Arc<Capacity>,
     pub lifecycle: Arc<Lifecycle>,
 }

@@ -17,8 +17,10 @@ use crate::{
 };
 
 pub fn require<'a>(call: &'a Call) -> Result<&'a Arc<Tail>, Refusal> {
-    let is_off =
-        || reply::not_found("the tail and the console are off; set FLAGCAST_ADMIN_TOKEN").into();
+    let is_off = || {
+        reply::not_found("the tail, the console and /admin are off; set FLAGCAST_ADMIN_TOKEN")
+            .into()
+    };
     call.services.tail.as_ref().ok_or_else(is_off)
 }
 

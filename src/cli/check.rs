@@ -4,19 +4,23 @@
 mod browser;
 mod mirrors;
 mod report;
+mod routes;
 mod stream;
+mod websocket;
 
 use std::time::{Duration, Instant};
 
+use http::{HeaderValue, Method};
 use report::Report;
+use routes::Endpoint;
 
 use super::{
     output::Failure,
-    remote::{Publisher, TlsFlags, TokenFlags},
+    remote::{Publisher, TIMEOUT, TlsFlags, TokenFlags, server_name},
 };
 use crate::{
     change::{Details, EnvironmentKey, Time},
-    client::{Client, Url},
+    client::{Client, Trust, Url},
     config,
 };
 
@@ -28,6 +32,14 @@ pub struct Flags {
     /// A node's own address, if a proxy at the URL hides queue-change and /health/mirrors
     #[arg(long, value_name = "URL")]
     publish_url: Option<Url>,
+
+    /// Expect this name in the certificate at --publish-url [default: its own, or else the URL's]
+    #[arg(long, value_name = "NAME", requires = "publish_url")]
+    publish_tls_server_name: Option<String>,
+
+    /// A client key, to try a WebSocket with
+    #[arg(long, env = "FLAGCAST_CLIENT_KEY", hide_env_values = true, allow_hyphen_values = true)]
+    key: Option<String>,
 
     /// Don't wait for two heartbeats; a proxy's timeouts then go unchecked
     #[arg(long)]
@@ -47,7 +59,10 @@ pub struct Flags {
 pub async fn run(flags: Flags) -> Result<(), Failure> {
     let trust = flags.tls.trust()?;
     let (client, url) = (Client::new(&trust), &flags.url);
-    let node_url = flags.publish_url.as_ref().unwrap_or(url);
+    let public = Endpoint { client: client.clone(), url };
+    let node = node_endpoint(&flags, &trust).await?;
+    let client_key = config::given(&flags.key).map(HeaderValue::try_from).transpose();
+    let client_key = client_key.map_err(|_| Failure::Usage("--key must be one line".into()))?;
     let authorization = flags.token.is_given().then(|| flags.token.authorization()).transpose()?;
     let key = EnvironmentKey::new(&format!("flagcast-check-{:016x}", fastrand::u64(..)));
     let key = key.map_err(|cause| Failure::Fault(cause.to_string()))?;
@@ -59,18 +74,27 @@ pub async fn run(flags: Flags) -> Result<(), Failure> {
         let route = url.environment(&key, "stream");
         report.add("CORS", browser::cors(&client, &route, &stream.headers).await);
         browser::http2(&Client::http2_only(&trust), &route, &mut report).await;
+        match client_key {
+            Some(key) => drop(report.add("WebSocket", websocket::check(&public, key).await)),
+            None => report.note("WebSocket", "not tried; give a client key with --key"),
+        }
+        routes::check_exposure(&public, &key, &report).await;
+        routes::check_mirrors(&public, &node, &mut report).await;
     }
 
-    let mirrors = mirrors::check(&client, node_url, &mut report).await;
+    let mirrors = mirrors::check(&node.client, node.url, &mut report).await;
 
     let sent_at = Instant::now();
     let mut published = None;
     if let Some(authorization) = authorization {
-        let publisher = Publisher { client: client.clone(), url: node_url.clone(), authorization };
+        let publisher = Publisher { client: node.client, url: node.url.clone(), authorization };
         let sent = publisher.send(&key, Time::now(), true, &Details::default()).await;
         let hint =
             |cause: &String| match flags.publish_url.is_none() && cause.contains("own address") {
                 true => format!("{cause}, with --publish-url"),
+                false if flags.publish_url.is_some() => {
+                    cause.replace("--tls-server-name", "--publish-tls-server-name")
+                }
                 false => cause.clone(),
             };
         let finding = sent.as_ref().map(|_| "the token is good, and the store took a change");
@@ -100,4 +124,27 @@ pub async fn run(flags: Flags) -> Result<(), Failure> {
         }
     }
     report.finish()
+}
+
+/// Through a port-forward a node is `localhost`, and its certificate often has the public name.
+async fn node_endpoint<'a>(flags: &'a Flags, trust: &Trust) -> Result<Endpoint<'a>, Failure> {
+    let url = flags.publish_url.as_ref().unwrap_or(&flags.url);
+    let expecting = |name| {
+        let mut trust = trust.clone();
+        trust.server_name = name;
+        Endpoint { client: Client::new(&trust), url }
+    };
+    if let Some(name) = server_name("--publish-tls-server-name", &flags.publish_tls_server_name)? {
+        return Ok(expecting(Some(name)));
+    }
+    if flags.publish_url.is_some() && url.is_https() {
+        let public_name = flags.url.host_name().to_owned().try_into().ok();
+        for node in [trust.server_name.clone(), None, public_name].map(expecting) {
+            let probe = node.route("/livez").request(Method::GET, "");
+            if node.client.open_as_is(probe, TIMEOUT).await.is_ok() {
+                return Ok(node);
+            }
+        }
+    }
+    Ok(expecting(trust.server_name.clone()))
 }

@@ -1,5 +1,9 @@
 //! `flagcast publish`: sends one change, and prints its id.
 
+mod wait;
+
+use std::time::Duration;
+
 use super::{
     output::{Failure, say},
     remote::{Publisher, Target, TlsFlags, TokenFlags},
@@ -7,6 +11,7 @@ use super::{
 use crate::{
     change::{Details, Time},
     client::Client,
+    config,
 };
 
 #[derive(clap::Args)]
@@ -30,6 +35,15 @@ pub struct Flags {
     #[arg(long)]
     action: Option<String>,
 
+    /// Wait until no client is waiting for the change, and print how many it reached
+    #[arg(long)]
+    wait: bool,
+
+    /// Fail if that takes longer
+    #[arg(long, value_name = "DURATION", default_value = "60s", value_parser = config::period)]
+    #[arg(requires = "wait")]
+    timeout: Duration,
+
     #[command(flatten)]
     token: TokenFlags,
 
@@ -44,6 +58,11 @@ pub async fn run(flags: Flags) -> Result<(), Failure> {
     let time = flags.updated_at.unwrap_or_else(Time::now);
     let details = Details { flag_key: flags.flag_key, action: flags.action, ..Details::default() };
     let sent = publisher.send(&flags.target.environment, time, flags.urgent, &details).await;
-    say(sent.map_err(Failure::Fault)?);
+    let id = sent.map_err(Failure::Fault)?;
+    say(&id);
+    if flags.wait {
+        let reach = wait::until_reached(&publisher, &flags.target.environment, &id, flags.timeout);
+        say(reach.await.map_err(Failure::Fault)?);
+    }
     Ok(())
 }

@@ -3,6 +3,7 @@
 use std::{path::PathBuf, time::Duration};
 
 use http::{HeaderValue, Method, StatusCode, header};
+use rustls::pki_types::ServerName;
 use serde_json::{Value, json};
 
 use super::output::{Failure, printable};
@@ -49,11 +50,17 @@ impl TlsFlags {
     pub fn trust(&self) -> Result<Trust, Failure> {
         let mut trust = Trust::new(self.ca.as_deref())
             .map_err(|cause| Failure::Usage(format!("--ca: {cause}")))?;
-        let name = given(&self.tls_server_name).map(|name| name.to_owned().try_into()).transpose();
-        trust.server_name =
-            name.map_err(|_| Failure::Usage("--tls-server-name: expected a host name".into()))?;
+        trust.server_name = server_name("--tls-server-name", &self.tls_server_name)?;
         Ok(trust)
     }
+}
+
+pub fn server_name(
+    flag: &str,
+    value: &Option<String>,
+) -> Result<Option<ServerName<'static>>, Failure> {
+    let name = given(value).map(|name| name.to_owned().try_into()).transpose();
+    name.map_err(|_| Failure::Usage(format!("{flag}: expected a host name")))
 }
 
 #[derive(clap::Args)]
@@ -141,8 +148,7 @@ impl Publisher {
 }
 
 pub fn warn_of_plain_http(url: &Url, has_key: bool) {
-    let is_local = ["localhost", "127.0.0.1", "[::1]"]
-        .contains(&url.host().rsplit_once(':').map_or(url.host(), |it| it.0));
+    let is_local = ["localhost", "127.0.0.1", "[::1]"].contains(&url.host_name());
     if let Some(warning) = url.plain_http_warning(has_key).filter(|_| !is_local) {
         eprintln!("flagcast: {warning}");
     }

@@ -3,11 +3,12 @@
 mod jobs;
 mod signals;
 
-use std::{process::ExitCode, sync::Arc, time::Duration};
+use std::{net::SocketAddr, process::ExitCode, sync::Arc, time::Duration};
 
 use signals::StopSignals;
 use tracing::{error, info, warn};
 
+use super::validate;
 use crate::{
     api::{Router, Services},
     config::{ServeFlags, Settings},
@@ -16,7 +17,7 @@ use crate::{
     mirror::{self, Mirrors},
     store::Store,
     support::{memory, stop::Stopper, tasks::Tasks},
-    tail,
+    tail::{self, Install},
     telemetry::{self, METRICS},
     transport::{Capacity, Server},
     values::RuleSources,
@@ -28,14 +29,9 @@ const HURRIED_CLOSE_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub fn run(flags: &ServeFlags) -> ExitCode {
     signals::ignore_harmless();
-    let mut settings = match Settings::check(flags) {
+    let mut settings = match validate::settings(flags, "flagcast cannot start") {
         Ok(settings) => settings,
-        Err(problems) => {
-            eprintln!("flagcast cannot start:");
-            problems.iter().for_each(|problem| eprintln!("  {problem}"));
-            eprintln!("`flagcast serve --help` lists every setting.");
-            return ExitCode::from(2);
-        }
+        Err(code) => return code,
     };
     let _log =
         telemetry::start_logging(settings.log_format, std::mem::take(&mut settings.log_filter));
@@ -87,8 +83,10 @@ async fn serve(mut settings: Settings) -> Result<(), String> {
     let evaluators = file.part(|file| Arc::clone(&file.evaluators));
     let rule_sources =
         RuleSources::start(evaluators, mirrors.clone(), Arc::clone(&store), &mut tasks);
-    let tail = (api.admin_token.is_some())
-        .then(|| tail::start(&store, hub.clone(), mirrors.clone(), access.clone(), &mut tasks));
+    let port = transport.listen.first().map_or(0, SocketAddr::port);
+    let (tail, install) =
+        tail::start(port, &store, hub.clone(), mirrors.clone(), access.clone(), &mut tasks);
+    let tail = api.admin_token.is_some().then_some(tail);
 
     tasks.spawn(ingest::read_inbox(Arc::clone(&store), workers.signal()));
     let sources =
@@ -104,6 +102,7 @@ async fn serve(mut settings: Settings) -> Result<(), String> {
         mirrors,
         rule_sources,
         tail,
+        install: Arc::clone(&install),
         capacity: Arc::clone(&capacity),
         lifecycle: Arc::clone(&lifecycle),
     })));
@@ -116,8 +115,8 @@ async fn serve(mut settings: Settings) -> Result<(), String> {
         signals.next().await;
         info!(streams = server.open_streams(), over = ?timing.drain, "draining; signal again to stop at once");
         tokio::select! {
-            () = shut_down(&server, &workers, &store, timing.drain) => {}
-            () = signals.next() => shut_down_at_once(&server, &workers, &store).await,
+            () = shut_down(&server, &install, &workers, &store, timing.drain) => {}
+            () = signals.next() => shut_down_at_once(&server, &install, &workers, &store).await,
         }
         info!("stopped");
     };
@@ -127,15 +126,22 @@ async fn serve(mut settings: Settings) -> Result<(), String> {
     }
 }
 
-async fn shut_down(server: &Server, workers: &Stopper, store: &Store, drain: Duration) {
+async fn shut_down(
+    server: &Server,
+    install: &Install,
+    workers: &Stopper,
+    store: &Store,
+    drain: Duration,
+) {
     server.drain(drain).await;
     server.stop().await;
-    workers.stop().await;
+    tokio::join!(install.leave(), workers.stop());
     store.close(CLOSE_TIMEOUT).await;
 }
 
-async fn shut_down_at_once(server: &Server, workers: &Stopper, store: &Store) {
+async fn shut_down_at_once(server: &Server, install: &Install, workers: &Stopper, store: &Store) {
     server.stop().await;
-    tokio::time::timeout(HURRIED_CLOSE_TIMEOUT, workers.stop()).await.ok();
+    let stopping = async { tokio::join!(install.leave(), workers.stop()) };
+    tokio::time::timeout(HURRIED_CLOSE_TIMEOUT, stopping).await.ok();
     store.close(HURRIED_CLOSE_TIMEOUT).await;
 }

@@ -70,6 +70,10 @@ impl Url {
         self.uri.authority().map_or("", |authority| authority.as_str())
     }
 
+    pub fn host_name(&self) -> &str {
+        self.uri.host().unwrap_or_default()
+    }
+
     pub fn with_headers(mut self, headers: HeaderMap) -> Result<Self, String> {
         if let Some(name) = headers.keys().find(|name| self.headers.contains_key(*name)) {
             return Err(format!(

@@ -130,6 +130,10 @@ impl Dispatcher {
                 let changes = self.last_changes.iter().cloned().collect();
                 reply.send(HubReport { clients: self.index.subscriber_counts(), changes }).ok();
             }
+            Request::Reach(changes, reply) => {
+                let reaches = changes.iter().flat_map(|(key, ids)| self.index.reach(key, ids));
+                reply.send(reaches.collect()).ok();
+            }
             Request::Unwatch { key, shard } => self.index.unwatch(&key, shard),
             Request::ChangedLocally(key, time) => self.index.changed_locally(key, time),
             Request::Offer(key, offer) => self.index.offer(key, offer),

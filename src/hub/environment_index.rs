@@ -12,13 +12,14 @@ use std::{
 
 use super::{
     lifetime::NodeState,
+    reach::{IdleTallies, Reach, Tallies},
     recent_changes::{RecentChanges, Version},
-    report::SubscriberCount,
+    report::GroupStatus,
     round_robin::{Round, RoundRobin},
     state_offer::StateOffer,
 };
 use crate::{
-    change::{EnvironmentKey, Epoch, Stored, Time},
+    change::{ChangeId, EnvironmentKey, Epoch, Stored, Time},
     store::AckGuard,
     support::mailbox::Mailbox,
 };
@@ -33,6 +34,7 @@ pub enum ShardMessage {
     Latest {
         key: EnvironmentKey,
         recent: RecentChanges,
+        tallies: Tallies,
         round: Round,
     },
     Offer(EnvironmentKey, Arc<StateOffer>),
@@ -43,7 +45,7 @@ pub enum ShardMessage {
 /// A shard, as one environment knows it.
 pub struct ShardHandle {
     pub inbox: Mailbox<ShardMessage>,
-    pub subscriber_count: SubscriberCount,
+    pub status: GroupStatus,
 }
 
 /// A question for the store. Hand it back with the answer.
@@ -69,6 +71,7 @@ pub struct EnvironmentIndex {
     unstored: HashMap<EnvironmentKey, Time>,
     /// Only mirrors make them, so the settings bound how many there are.
     offers: HashMap<EnvironmentKey, Arc<StateOffer>>,
+    idle_tallies: IdleTallies,
     epoch: Epoch,
     resyncs: u64,
     node_state: NodeState,
@@ -79,11 +82,14 @@ pub struct EnvironmentIndex {
 #[derive(Default)]
 struct Environment {
     shards: BTreeMap<ShardId, ShardHandle>,
+    /// When its first shard came.
+    since: Time,
     /// `None` until the store has answered, if only with "no change yet".
     recent: Option<RecentChanges>,
     /// False from a resync until the store is next heard. A store that lost its last writes gives
     /// their sequences out again, so until then a lower one proves nothing.
     trusted: bool,
+    tallies: Tallies,
     place_in_queue: Option<u64>,
     rounds: RoundRobin,
 }
@@ -95,9 +101,21 @@ impl EnvironmentIndex {
 
     pub fn subscriber_counts(&self) -> Vec<(EnvironmentKey, usize)> {
         let count = |environment: &Environment| {
-            environment.shards.values().map(|handle| handle.subscriber_count.get()).sum()
+            environment.shards.values().map(|handle| handle.status.subscribers()).sum()
         };
         self.environments.iter().map(|(key, entry)| (key.clone(), count(entry))).collect()
+    }
+
+    /// `ids` are newest first.
+    pub fn reach(&self, key: &EnvironmentKey, ids: &[ChangeId]) -> Vec<Reach> {
+        if let Some(environment) = self.environments.get(key) {
+            return environment.reach(ids);
+        }
+        let tallies = self.idle_tallies.get(key);
+        ids.iter()
+            .map(|id| Some(tallies?.of(*id)?.reach()))
+            .map(Option::unwrap_or_default)
+            .collect()
     }
 
     pub fn watch(&mut self, key: EnvironmentKey, shard: ShardId, handle: ShardHandle) {
@@ -106,11 +124,17 @@ impl EnvironmentIndex {
         if let Some(offer) = self.offers.get(&key) {
             inbox.post(ShardMessage::Offer(key.clone(), Arc::clone(offer)));
         }
-        let environment = self.environments.entry(key.clone()).or_default();
+        let environment = self.environments.entry(key.clone()).or_insert_with(|| Environment {
+            tallies: self.idle_tallies.take(&key),
+            since: Time::now(),
+            ..Environment::default()
+        });
+        handle.status.set_counted(environment.version().unwrap_or(self.version));
         environment.shards.insert(shard, handle);
         match environment.recent.clone() {
             Some(recent) => {
-                inbox.post(ShardMessage::Latest { key, recent, round: Round::default() })
+                let (tallies, round) = Default::default();
+                inbox.post(ShardMessage::Latest { key, recent, tallies, round })
             }
             None => {
                 self.queue_lookup(key.clone());
@@ -124,6 +148,7 @@ impl EnvironmentIndex {
         environment.shards.remove(&shard);
         if environment.shards.is_empty() {
             environment.place_in_queue.and_then(|place| self.lookup_queue.remove(&place));
+            self.idle_tallies.keep(key, std::mem::take(&mut environment.tallies));
             self.environments.remove(key);
         }
     }
@@ -195,7 +220,7 @@ impl EnvironmentIndex {
     pub fn changed(&mut self, key: EnvironmentKey, stored: Stored, guard: Option<AckGuard>) {
         // Otherwise it is from a store that is gone, or from one whose resync is on its way.
         if stored.position.epoch == self.epoch {
-            self.update(key, Some(stored), guard);
+            self.update(key, Some(stored), guard, true);
         }
     }
 
@@ -224,7 +249,7 @@ impl EnvironmentIndex {
         while budget > 0
             && let Some(key) = self.active_rounds.pop_front()
         {
-            let Some(Environment { shards, recent: Some(recent), rounds, .. }) =
+            let Some(Environment { shards, recent: Some(recent), tallies, rounds, .. }) =
                 self.environments.get_mut(&key)
             else {
                 continue;
@@ -239,6 +264,7 @@ impl EnvironmentIndex {
                 handle.inbox.post(ShardMessage::Latest {
                     key: key.clone(),
                     recent: recent.clone(),
+                    tallies: tallies.clone(),
                     round: round.clone(),
                 });
                 rounds.cursor = shard + 1;
@@ -262,18 +288,33 @@ impl EnvironmentIndex {
         {
             environment.trusted = false;
         }
-        self.update(lookup.key, stored, None);
+        self.update(lookup.key, stored, None, false);
     }
 
-    fn update(&mut self, key: EnvironmentKey, stored: Option<Stored>, guard: Option<AckGuard>) {
+    /// `is_live`: the change came as it happened, and not from a lookup.
+    fn update(
+        &mut self,
+        key: EnvironmentKey,
+        stored: Option<Stored>,
+        guard: Option<AckGuard>,
+        is_live: bool,
+    ) {
         let greatest = stored.as_ref().map(|stored| stored.greatest);
         if self.unstored.get(&key).is_some_and(|time| Some(*time) <= greatest) {
             self.unstored.remove(&key);
         }
         let Some(environment) = self.environments.get_mut(&key) else { return };
         let urgent = stored.as_ref().is_some_and(|stored| stored.change.urgent);
+        let before = environment.recent.as_ref().map(RecentChanges::position);
         let is_new = environment.apply(stored, self.epoch, self.version);
         if let Some(recent) = &mut environment.recent {
+            // An environment's first lookup mostly finds a change from before its clients came.
+            if let Some(latest) = recent.latest().filter(|_| is_new)
+                && (is_live || before.is_some() || latest.change.accepted_at >= environment.since)
+            {
+                let follows_gap = before.map_or(!is_live, |before| !latest.follows(before));
+                environment.tallies.add(latest, follows_gap, recent.version);
+            }
             recent.unstored = self.unstored.get(&key).copied();
             self.version = self.version.max(recent.version);
         }
@@ -321,6 +362,29 @@ impl EnvironmentIndex {
 impl Environment {
     fn version(&self) -> Option<Version> {
         self.recent.as_ref().map(|recent| recent.version)
+    }
+
+    /// Clients that the change has not got to yet are in no tally, and count as waiting.
+    fn reach(&self, ids: &[ChangeId]) -> Vec<Reach> {
+        let mut subscribers_by_version = BTreeMap::<Version, usize>::new();
+        for ShardHandle { status, .. } in self.shards.values() {
+            *subscribers_by_version.entry(status.counted()).or_default() += status.subscribers();
+        }
+        let behind = |version| {
+            Reach::all_waiting(
+                subscribers_by_version.range(..version).map(|(_, count)| count).sum(),
+            )
+        };
+        let mut has_heard = false;
+        let reach_of = |id: &ChangeId| {
+            has_heard |= self.recent.as_ref().is_some_and(|recent| recent.includes(*id));
+            match self.tallies.of(*id) {
+                _ if !has_heard => behind(Version::MAX),
+                Some(tally) => [behind(tally.version), tally.reach()].into_iter().sum(),
+                None => Reach::default(),
+            }
+        };
+        ids.iter().map(reach_of).collect()
     }
 
     /// Returns whether `stored` is new.

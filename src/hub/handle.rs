@@ -15,7 +15,8 @@ use super::{
     config::HubConfig,
     environment_index::ShardId,
     lifetime,
-    report::HubReport,
+    reach::Reach,
+    report::{ChangeIds, HubReport},
     request::Request,
     state_offer::StateOffer,
 };
@@ -84,6 +85,13 @@ impl Hub {
         let (reply, report) = oneshot::channel();
         self.0.requests.post(Request::HubReport(reply));
         report.await.unwrap_or_default()
+    }
+
+    /// One for each id, in their order.
+    pub async fn reach(&self, changes: Vec<ChangeIds>) -> Vec<Reach> {
+        let (reply, reaches) = oneshot::channel();
+        self.0.requests.post(Request::Reach(changes, reply));
+        reaches.await.unwrap_or_default()
     }
 
     pub(super) fn next_shard(&self) -> ShardId {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::{
-    change::{Epoch, Position, Stored, Time},
+    change::{ChangeId, Epoch, Position, Stored, Time},
     flag_system::EventScope,
 };
 
@@ -41,6 +41,15 @@ impl RecentChanges {
 
     pub fn latest(&self) -> Option<&Stored> {
         self.changes.last()
+    }
+
+    /// Whether it has this change or a later one. After a restore, a greater sequence alone proves
+    /// nothing.
+    pub fn includes(&self, id: ChangeId) -> bool {
+        self.changes
+            .iter()
+            .map(Stored::id)
+            .any(|known| known == id || (known.sequence > id.sequence && known.stamp >= id.stamp))
     }
 
     /// Its sequence is 0 before the first change.

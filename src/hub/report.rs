@@ -2,10 +2,11 @@
 
 use std::sync::{
     Arc,
-    atomic::{AtomicUsize, Ordering},
+    atomic::{AtomicU64, AtomicUsize, Ordering},
 };
 
-use crate::change::{EnvironmentKey, Stored};
+use super::recent_changes::Version;
+use crate::change::{ChangeId, EnvironmentKey, Stored};
 
 /// What the node is doing now, for the console.
 #[derive(Default)]
@@ -15,16 +16,34 @@ pub struct HubReport {
     pub changes: Vec<(EnvironmentKey, Stored)>,
 }
 
-/// How many subscribers of one environment a shard has.
-#[derive(Clone, Default)]
-pub struct SubscriberCount(Arc<AtomicUsize>);
+/// Changes of one environment, newest first.
+pub type ChangeIds = (EnvironmentKey, Vec<ChangeId>);
 
-impl SubscriberCount {
-    pub fn set(&self, subscribers: usize) {
-        self.0.store(subscribers, Ordering::Relaxed);
+/// What the dispatcher can see of one environment in one shard.
+#[derive(Clone, Default)]
+pub struct GroupStatus(Arc<Shared>);
+
+#[derive(Default)]
+struct Shared {
+    subscribers: AtomicUsize,
+    counted: AtomicU64,
+}
+
+impl GroupStatus {
+    pub fn set_subscribers(&self, subscribers: usize) {
+        self.0.subscribers.store(subscribers, Ordering::Relaxed);
     }
 
-    pub fn get(&self) -> usize {
-        self.0.load(Ordering::Relaxed)
+    pub fn subscribers(&self) -> usize {
+        self.0.subscribers.load(Ordering::Relaxed)
+    }
+
+    /// The shard has nothing more to add to the `owed` of any tally up to this version.
+    pub fn set_counted(&self, version: Version) {
+        self.0.counted.fetch_max(version, Ordering::Release);
+    }
+
+    pub fn counted(&self) -> Version {
+        self.0.counted.load(Ordering::Acquire)
     }
 }

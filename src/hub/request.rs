@@ -7,7 +7,8 @@ use tokio::sync::oneshot;
 use super::{
     clock::Millis,
     environment_index::{ShardHandle, ShardId},
-    report::HubReport,
+    reach::Reach,
+    report::{ChangeIds, HubReport},
     state_offer::StateOffer,
 };
 use crate::change::{EnvironmentKey, Time};
@@ -19,4 +20,5 @@ pub enum Request {
     Offer(EnvironmentKey, Arc<StateOffer>),
     Drain(Range<Millis>),
     HubReport(oneshot::Sender<HubReport>),
+    Reach(Vec<ChangeIds>, oneshot::Sender<Vec<Reach>>),
 }

@@ -60,8 +60,8 @@ impl<W: ClientWriter> Shard<W> {
         }
         for message in messages {
             match message {
-                ShardMessage::Latest { key, recent, round } => {
-                    self.subscribers.update(&key, recent, round)
+                ShardMessage::Latest { key, recent, tallies, round } => {
+                    self.subscribers.update(&key, recent, &tallies, round)
                 }
                 ShardMessage::Offer(key, offer) => self.subscribers.offer(&key, offer),
                 ShardMessage::NodeState(node_state) => self.subscribers.set_node_state(node_state),
@@ -110,8 +110,8 @@ impl<W: ClientWriter> Shard<W> {
             let shard = self.id;
             let requests =
                 std::mem::take(&mut effects.watch_changes).into_iter().map(|change| match change {
-                    WatchChange::Began(key, subscriber_count) => {
-                        let handle = ShardHandle { inbox: self.inbox.clone(), subscriber_count };
+                    WatchChange::Began(key, status) => {
+                        let handle = ShardHandle { inbox: self.inbox.clone(), status };
                         Request::Watch { key, shard, handle }
                     }
                     WatchChange::Ended(key) => Request::Unwatch { key, shard },
@@ -145,8 +145,13 @@ fn count(counts: Counts) {
             counter.inc_by(amount);
         }
     }
+    if counts.deliveries.is_empty() && counts.progress.is_empty() {
+        return;
+    }
+    let now = Time::now();
+    counts.progress.iter().for_each(|(tally, progress)| tally.add_progress(*progress, now));
     if !counts.deliveries.is_empty() {
-        let (now, histogram) = (Time::now(), METRICS.delivery_seconds.local());
+        let histogram = METRICS.delivery_seconds.local();
         for (accepted_at, clients) in counts.deliveries {
             let seconds = now.since(accepted_at).as_secs_f64();
             (0..clients).for_each(|_| histogram.observe(seconds));

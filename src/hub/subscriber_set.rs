@@ -4,6 +4,7 @@
 mod context;
 mod effects;
 mod id;
+mod owed;
 mod subscriber;
 #[cfg(test)]
 mod tests;
@@ -28,10 +29,11 @@ use super::{
     clock::{Millis, millis},
     config::HubConfig,
     lifetime::NodeState,
+    reach::Tallies,
     recent_changes::RecentChanges,
     round_robin::{Round, RoundRobin},
     state_offer::StateOffer,
-    subscription::Subscription,
+    subscription::{Payload, Subscription},
     writer::{ClientWriter, WriteStatus},
 };
 use crate::{access::Access, change::EnvironmentKey, store::ClientId};
@@ -105,7 +107,7 @@ impl<W: ClientWriter> SubscriberSet<W> {
             self.context
                 .effects
                 .watch_changes
-                .push(WatchChange::Began(key.clone(), topic.subscriber_count.clone()));
+                .push(WatchChange::Began(key.clone(), topic.status.clone()));
             // Most environments of a large install have a single client on this shard.
             let slots = Slab::with_capacity(1);
             self.groups.insert(SubscriberGroup { slots, topic, rounds: RoundRobin::default() })
@@ -114,7 +116,8 @@ impl<W: ClientWriter> SubscriberSet<W> {
         let id = SubscriberId { group: index as u32, slot: group.slots.vacant_key() as u32 };
         group.slots.insert(Subscriber::new(client, &subscription, writer(id), &self.context));
         group.topic.pending.joined();
-        group.topic.subscriber_count.set(group.slots.len());
+        group.topic.owed.joined(client, subscription.payload == Payload::Computed);
+        group.topic.status.set_subscribers(group.slots.len());
         self.check_access_of(id, access);
     }
 
@@ -125,10 +128,17 @@ impl<W: ClientWriter> SubscriberSet<W> {
         });
     }
 
-    pub fn update(&mut self, key: &EnvironmentKey, recent: RecentChanges, round: Round) {
+    pub fn update(
+        &mut self,
+        key: &EnvironmentKey,
+        recent: RecentChanges,
+        tallies: &Tallies,
+        round: Round,
+    ) {
         let Some(&index) = self.by_key.get(key) else { return };
         let SubscriberGroup { slots, topic, rounds } = &mut self.groups[index];
         let is_new = topic.update(recent, slots.len());
+        topic.count_owed(tallies, slots.len());
         if is_new {
             topic.changed_at = self.context.now;
         }
@@ -245,7 +255,7 @@ impl<W: ClientWriter> SubscriberSet<W> {
             action(subscriber, topic, context).and_then(|()| subscriber.serve(id, topic, context));
         if let Err(reason) = outcome {
             slots.remove(id.slot as usize).close(reason, topic, context);
-            topic.subscriber_count.set(slots.len());
+            topic.status.set_subscribers(slots.len());
             if slots.is_empty() {
                 self.remove_group(id.group as usize);
             }

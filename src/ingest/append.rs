@@ -36,6 +36,12 @@ pub async fn queue_change(
     Ok(append(store, key, &body::parse(body, Time::now())?, Origin::Here).await?)
 }
 
+/// Tells an environment's clients that anything may have changed.
+pub async fn announce_now(store: &Store, key: &EnvironmentKey) -> Result<Stored, StoreError> {
+    let now = Time::now();
+    append(store, key, &Change::environment_wide(now, now), Origin::Here).await
+}
+
 async fn append(
     store: &Store,
     key: &EnvironmentKey,

@@ -75,6 +75,15 @@ impl Embedded {
         blocking(&self.file, move |file| file.latest(&key)).await
     }
 
+    pub async fn recent(
+        &self,
+        key: &EnvironmentKey,
+        count: usize,
+    ) -> Result<Vec<Stored>, StoreError> {
+        let key = key.clone();
+        blocking(&self.file, move |file| file.recent(&key, count)).await
+    }
+
     pub async fn environments(&self) -> Result<Vec<EnvironmentKey>, StoreError> {
         blocking(&self.file, StoreFile::environments).await
     }

@@ -110,6 +110,21 @@ impl JetStream {
         Ok(heads::read(&session, &self.node.subjects.of(key)).await?.latest)
     }
 
+    pub async fn recent(
+        &self,
+        key: &EnvironmentKey,
+        count: usize,
+    ) -> Result<Vec<Stored>, StoreError> {
+        let session = self.node.session()?;
+        let mut changes = Vec::from_iter(self.latest(key).await?);
+        while let Some(last) = changes.last().filter(|_| changes.len() < count)
+            && let Some(earlier) = heads::before(&session, last).await?
+        {
+            changes.push(earlier);
+        }
+        Ok(changes)
+    }
+
     pub async fn environments(&self) -> Result<Vec<EnvironmentKey>, StoreError> {
         Ok(change_stream::environments(&self.node.session()?.api, &self.node.subjects).await?)
     }

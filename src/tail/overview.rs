@@ -20,7 +20,7 @@ use crate::{
 const MAX_ENVIRONMENTS: usize = 100;
 
 pub struct OverviewReporter {
-    pub node: String,
+    node: String,
     hub: Hub,
     mirrors: Mirrors,
     access: Reloading<Arc<Access>>,
@@ -43,8 +43,8 @@ pub struct Report {
 }
 
 impl OverviewReporter {
-    pub fn new(hub: Hub, mirrors: Mirrors, access: Reloading<Arc<Access>>) -> Self {
-        Self { node: format!("{:08x}", fastrand::u32(..)), hub, mirrors, access }
+    pub fn new(node: String, hub: Hub, mirrors: Mirrors, access: Reloading<Arc<Access>>) -> Self {
+        Self { node, hub, mirrors, access }
     }
 
     /// This node's report, and the last changes that it heard of.
@@ -52,7 +52,7 @@ impl OverviewReporter {
         let (mut hub, access) = (self.hub.report().await, self.access.current());
         hub.clients.sort_unstable_by_key(|(_, clients)| Reverse(*clients));
         let environments = hub.clients.iter().take(MAX_ENVIRONMENTS).map(|(key, clients)| {
-            json!({ "environment": id(key), "label": access.label(key), "clients": clients })
+            json!({ "environment": environment_id(key), "label": access.label(key), "clients": clients })
         });
         let mirrors =
             self.mirrors.statuses().into_iter().take(MAX_ENVIRONMENTS).map(|(key, status)| {
@@ -88,7 +88,7 @@ impl Report {
 }
 
 /// Labels can collide, and the key is a secret.
-fn id(key: &EnvironmentKey) -> String {
+pub fn environment_id(key: &EnvironmentKey) -> String {
     let hash = digest(&SHA256, key.as_str().as_bytes());
     text::hex(&hash.as_ref()[..6])
 }
@@ -96,7 +96,7 @@ fn id(key: &EnvironmentKey) -> String {
 fn change(key: &EnvironmentKey, stored: &Stored, access: &Access) -> Value {
     let details = &stored.change.details;
     json!({
-        "environment": id(key),
+        "environment": environment_id(key),
         "label": access.label(key),
         "id": stored.id().to_string(),
         "ts": stored.change.accepted_at.iso().to_string(),

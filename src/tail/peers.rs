@@ -1,12 +1,13 @@
-//! What nodes tell each other while anyone watches: their evaluations, and a report each second.
+//! The task on the tail's subject. It says that this node is there, and answers questions. While
+//! anyone watches, it also sends the node's evaluations, and a report each second.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, HashMap},
     sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
 
-use serde::{Deserialize, Serialize};
+use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::{
     sync::mpsc,
     time::{Instant, MissedTickBehavior, interval},
@@ -15,68 +16,114 @@ use tokio::{
 use super::{
     event::Eval,
     feed::Tail,
+    install::{Install, InstallReach},
+    members::PRESENCE_EVERY,
+    message::Message,
     overview::{OverviewReporter, Report},
 };
-use crate::{store::Bus, telemetry::METRICS};
+use crate::{
+    change::{ChangeId, EnvironmentKey},
+    hub::Hub,
+    store::Bus,
+    telemetry::METRICS,
+};
 
 /// Often enough that a node which has just started knows of a viewer within a second.
 const REPORT_EVERY: Duration = Duration::from_millis(750);
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(3);
+/// Until the node hears itself, so that the others know of it soon after its first client.
+const RETRY_PRESENCE_EVERY: Duration = Duration::from_millis(100);
 /// Keeps a message well under the 1 MB that NATS takes.
 const EVENTS_PER_MESSAGE: usize = 100;
 
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-enum Message {
-    Events { node: String, events: Vec<Arc<Eval>> },
-    Report(Report),
-}
-
-struct Peers {
+pub struct Peers {
     tail: Arc<Tail>,
+    install: Arc<Install>,
     bus: Bus,
     reporter: OverviewReporter,
     reports: BTreeMap<String, (Instant, Report)>,
-}
-
-pub async fn run(
-    tail: Arc<Tail>,
-    bus: Bus,
-    mut batches: mpsc::Receiver<Vec<Arc<Eval>>>,
-    reporter: OverviewReporter,
-) -> Result<(), String> {
-    let mut peers = Peers { tail, bus, reporter, reports: BTreeMap::new() };
-    let mut ticks = interval(REPORT_EVERY);
-    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    loop {
-        tokio::select! {
-            () = peers.tail.viewers_changed.notified() => peers.report().await,
-            _ = ticks.tick() => {
-                peers.count_viewers();
-                if peers.tail.viewers() > 0 {
-                    peers.report().await;
-                }
-            }
-            message = peers.bus.receive() => peers.on_message(&message),
-            Some(events) = batches.recv() => peers.send_events(&events),
-        }
-    }
+    /// Of the changes that the console shows, by id.
+    reaches: HashMap<String, InstallReach>,
+    is_leaving: bool,
 }
 
 impl Peers {
+    pub fn new(
+        tail: Arc<Tail>,
+        install: Arc<Install>,
+        bus: Bus,
+        reporter: OverviewReporter,
+    ) -> Self {
+        let (reports, reaches) = Default::default();
+        Self { tail, install, bus, reporter, reports, reaches, is_leaving: false }
+    }
+
+    pub async fn run(
+        mut self,
+        hub: Hub,
+        mut batches: mpsc::Receiver<Vec<Arc<Eval>>>,
+        mut outbox: mpsc::Receiver<Message>,
+    ) -> Result<(), String> {
+        let [mut ticks, mut presences] = [REPORT_EVERY, PRESENCE_EVERY].map(interval);
+        for timer in [&mut ticks, &mut presences] {
+            timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        }
+        let (install, mut asking) = (Arc::clone(&self.install), FuturesUnordered::new());
+        loop {
+            tokio::select! {
+                () = self.tail.viewers_changed.notified() => self.report().await,
+                _ = ticks.tick() => {
+                    self.count_viewers();
+                    if self.tail.viewers() > 0 {
+                        self.report().await;
+                    }
+                    if self.tail.overview.receiver_count() == 0 {
+                        self.reaches = HashMap::new();
+                    } else if asking.is_empty() {
+                        asking.push(reach_of_last_changes(&hub, &install));
+                    }
+                }
+                _ = presences.tick(), if install.is_shared() => {
+                    self.send_presence();
+                    if !install.members.lock().hears_itself(Instant::now()) {
+                        presences.reset_after(RETRY_PRESENCE_EVERY);
+                    }
+                }
+                Some(reaches) = asking.next() => self.reaches = reaches,
+                message = self.bus.receive() => self.on_message(&message).await,
+                Some(events) = batches.recv() => self.send_events(&events),
+                Some(message) = outbox.recv() => {
+                    self.is_leaving |= matches!(message, Message::Leaving { .. });
+                    self.send(&message);
+                }
+            }
+        }
+    }
+
     async fn report(&mut self) {
-        let (own, changes) = self.reporter.report(self.tail.viewers_here.load(Relaxed)).await;
+        let viewers = self.tail.viewers_here.load(Relaxed);
+        let (own, mut changes) = self.reporter.report(viewers).await;
         if self.tail.overview.receiver_count() > 0 {
+            for change in &mut changes {
+                let reach = change["id"].as_str().and_then(|id| self.reaches.get(id));
+                change["reach"] = serde_json::json!(reach);
+            }
             let others = self.reports.values().map(|(_, report)| report);
             self.tail.overview.send_replace(own.overview(others, changes).into());
         }
         self.send(&Message::Report(own));
     }
 
+    fn send_presence(&self) {
+        if !self.is_leaving {
+            self.send(&Message::Presence(self.install.presence()));
+        }
+    }
+
     fn send_events(&self, events: &[Arc<Eval>]) {
         for events in events.chunks(EVENTS_PER_MESSAGE) {
             if !self
-                .send(&Message::Events { node: self.reporter.node.clone(), events: events.into() })
+                .send(&Message::Events { node: self.install.node.clone(), events: events.into() })
             {
                 METRICS.tail_dropped.inc_by(events.len() as u64);
             }
@@ -88,16 +135,29 @@ impl Peers {
     }
 
     /// A node hears its own messages too.
-    fn on_message(&mut self, message: &[u8]) {
-        match serde_json::from_slice(message) {
-            Ok(Message::Events { node, events }) if node != self.reporter.node => {
-                self.tail.show(&events)
-            }
-            Ok(Message::Report(report)) if report.node != self.reporter.node => {
+    async fn on_message(&mut self, message: &[u8]) {
+        let Ok(message) = serde_json::from_slice(message) else { return };
+        let (install, own) = (&self.install, &self.install.node);
+        match message {
+            Message::Events { node, events } if node != *own => self.tail.show(&events),
+            Message::Report(report) if report.node != *own => {
                 self.reports.insert(report.node.clone(), (Instant::now(), report));
                 self.count_viewers();
             }
-            _ => {}
+            Message::Events { .. } | Message::Report(_) => {}
+            Message::Presence(presence) => {
+                let is_own = presence.node == *own;
+                let is_new = install.members.lock().hear(&presence, is_own, Instant::now());
+                if is_new && !is_own {
+                    self.send_presence();
+                }
+            }
+            Message::Leaving { node } if node == *own => install.has_left.notify_one(),
+            Message::Leaving { node } => install.members.lock().remove(&node),
+            Message::Question(question) => {
+                self.send(&Message::Answer(install.answer(&question).await));
+            }
+            Message::Answer(answer) => drop(install.answers.send(Arc::new(answer))),
         }
     }
 
@@ -106,4 +166,15 @@ impl Peers {
         let viewers = self.reports.values().map(|(_, report)| usize::from(report.viewers)).sum();
         self.tail.viewers_elsewhere.store(viewers, Relaxed);
     }
+}
+
+async fn reach_of_last_changes(hub: &Hub, install: &Install) -> HashMap<String, InstallReach> {
+    let mut by_key = BTreeMap::<EnvironmentKey, Vec<ChangeId>>::new();
+    for (key, stored) in hub.report().await.changes.into_iter().rev() {
+        by_key.entry(key).or_default().push(stored.id());
+    }
+    let changes = Vec::from_iter(by_key);
+    let ids = changes.iter().flat_map(|(_, ids)| ids).map(ChangeId::to_string);
+    let ids: Vec<_> = ids.collect();
+    ids.into_iter().zip(install.reach(&changes).await).collect()
 }

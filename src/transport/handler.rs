@@ -1,5 +1,7 @@
 //! What the transport asks of the routes, and what they may answer.
 
+use std::net::IpAddr;
+
 use bytes::Bytes;
 use futures_util::{future::BoxFuture, stream::BoxStream};
 use http::{HeaderMap, HeaderName, HeaderValue, request::Parts};
@@ -16,9 +18,15 @@ pub const STREAM_HEADERS: [(&str, &str); 4] = [
 ];
 
 pub trait Handler: Send + Sync {
-    /// `pins_connection` is false if the connection already carries a stream, so that one more needs
-    /// no further socket.
-    fn handle(&self, request: &Parts, pins_connection: bool) -> Response;
+    fn handle(&self, request: &Parts, peer: Peer) -> Response;
+}
+
+/// The connection that a request came on.
+#[derive(Clone, Copy)]
+pub struct Peer {
+    pub address: IpAddr,
+    /// False if it already carries a stream, so that one more needs no further socket.
+    pub pins_connection: bool,
 }
 
 pub type Reply = http::Response<Bytes>;

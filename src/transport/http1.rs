@@ -1,7 +1,7 @@
 //! An HTTP/1 connection. hyper reads every request. When one is for a stream, we take the socket
 //! back and hand it to a pool, because hyper does not say when a write has succeeded.
 
-use std::{convert::Infallible, future::poll_fn, pin::pin, sync::Arc, task::Poll};
+use std::{convert::Infallible, future::poll_fn, net::IpAddr, pin::pin, sync::Arc, task::Poll};
 
 use futures_util::{FutureExt, TryStreamExt};
 use http::{Request, Version, header};
@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep_until};
 use super::{
     config::{HEAD_DEADLINE, IDLE_DEADLINE, MAX_HEAD_BYTES},
     connection::Connection,
-    handler::{Admission, BodyBrokeOff, Reply, Response, WebSocketClient, WithHeader},
+    handler::{Admission, BodyBrokeOff, Peer, Reply, Response, WebSocketClient, WithHeader},
     pool::NewStream,
     shared::Shared,
     turn, websocket,
@@ -38,11 +38,16 @@ enum Outcome {
     Stream,
 }
 
-pub async fn serve(connection: Connection, head_deadline: Instant, shared: Arc<Shared>) {
+pub async fn serve(
+    connection: Connection,
+    address: IpAddr,
+    head_deadline: Instant,
+    shared: Arc<Shared>,
+) {
     let activity = connection.activity();
     let phase = Mutex::new(Phase::Reading(head_deadline));
     let service = service_fn(|request| {
-        let reply = handle(&shared, &phase, request);
+        let reply = handle(&shared, &phase, request, address);
         reply.map(|reply| Ok::<_, Infallible>(reply.map(Full::new))).boxed()
     });
     let mut connection = Builder::new()
@@ -103,10 +108,15 @@ pub async fn serve(connection: Connection, head_deadline: Instant, shared: Arc<S
     }
 }
 
-async fn handle(shared: &Shared, phase: &Mutex<Phase>, request: Request<Incoming>) -> Reply {
+async fn handle(
+    shared: &Shared,
+    phase: &Mutex<Phase>,
+    request: Request<Incoming>,
+    address: IpAddr,
+) -> Reply {
     turn::count_request();
     let (request, body) = request.into_parts();
-    let reply = match shared.handler.handle(&request, true) {
+    let reply = match shared.handler.handle(&request, Peer { address, pins_connection: true }) {
         Response::Reply(reply) => reply,
         Response::WebSocket(reply, upgrade) => {
             *phase.lock() = Phase::Upgrading(upgrade);

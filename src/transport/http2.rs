@@ -6,6 +6,7 @@ mod writer;
 
 use std::{
     future::poll_fn,
+    net::IpAddr,
     pin::Pin,
     sync::Arc,
     task::{Context, Poll},
@@ -22,7 +23,7 @@ use writer::{Chunk, Http2Writer, StreamEvents};
 use super::{
     config::{IDLE_DEADLINE, MAX_HEAD_BYTES},
     connection::Connection,
-    handler::{Admission, Response, stream_head},
+    handler::{Admission, Peer, Response, stream_head},
     shared::Shared,
     turn,
 };
@@ -38,7 +39,12 @@ const REQUESTS_PER_TURN: usize = 256;
 /// Between the GOAWAY to an idle connection and closing it.
 const CLOSE_AFTER_GOAWAY: Duration = Duration::from_secs(2);
 
-pub async fn serve(connection: Connection, head_deadline: Instant, shared: Arc<Shared>) {
+pub async fn serve(
+    connection: Connection,
+    address: IpAddr,
+    head_deadline: Instant,
+    shared: Arc<Shared>,
+) {
     let activity = connection.activity();
     let events = StreamEvents::new(Arc::clone(&activity));
     let handshake = h2::server::Builder::new()
@@ -54,6 +60,7 @@ pub async fn serve(connection: Connection, head_deadline: Instant, shared: Arc<S
     let Ok(Ok(h2)) = Box::pin(timeout_at(head_deadline, handshake)).await else { return };
     let mut connection = Http2Connection {
         h2,
+        address,
         shard: Shard::new(&shared.hub),
         events,
         replies: FuturesUnordered::new(),
@@ -76,6 +83,7 @@ pub async fn serve(connection: Connection, head_deadline: Instant, shared: Arc<S
 struct Http2Connection {
     shared: Arc<Shared>,
     h2: h2::server::Connection<Connection, Chunk>,
+    address: IpAddr,
     shard: Shard<Http2Writer>,
     events: Arc<StreamEvents>,
     replies: FuturesUnordered<BoxFuture<'static, ()>>,
@@ -129,7 +137,8 @@ impl Http2Connection {
         let (request, body) = request.into_parts();
         let shared = Arc::clone(&self.shared);
         let head_only = request.method == http::Method::HEAD;
-        match shared.handler.handle(&request, self.shard.is_empty()) {
+        let peer = Peer { address: self.address, pins_connection: self.shard.is_empty() };
+        match shared.handler.handle(&request, peer) {
             Response::EventStream(Admission { subscription, ticket, headers }) => {
                 if let Ok(send) = respond.send_response(stream_head(headers), false) {
                     self.shard

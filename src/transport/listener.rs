@@ -2,6 +2,7 @@
 
 use std::{
     io,
+    net::IpAddr,
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
     sync::Arc,
     time::Duration,
@@ -71,9 +72,10 @@ pub async fn accept(listener: AsyncFd<TcpListener>, shared: Arc<Shared>) {
     loop {
         let room = shared.capacity.room_for_connection().await;
         match listener.async_io(Interest::READABLE, TcpListener::accept).await {
-            Ok((socket, _)) => {
+            Ok((socket, from)) => {
                 failing = false;
-                tokio::spawn(serve(socket, ConnectionTicket::new(room), Arc::clone(&shared)));
+                let ticket = ConnectionTicket::new(room);
+                tokio::spawn(serve(socket, from.ip(), ticket, Arc::clone(&shared)));
             }
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
             Err(cause) => {
@@ -87,7 +89,7 @@ pub async fn accept(listener: AsyncFd<TcpListener>, shared: Arc<Shared>) {
 }
 
 /// The larger futures are boxed, so that a connection pays only for the stage that it is in.
-async fn serve(socket: TcpStream, ticket: ConnectionTicket, shared: Arc<Shared>) {
+async fn serve(socket: TcpStream, address: IpAddr, ticket: ConnectionTicket, shared: Arc<Shared>) {
     let head_deadline = Instant::now() + HEAD_DEADLINE;
     let tls = shared.config.tls.as_ref().map(|tls| tls.current());
     let Ok(Ok(connection)) = timeout_at(head_deadline, Connection::open(socket, tls, ticket)).await
@@ -95,8 +97,8 @@ async fn serve(socket: TcpStream, ticket: ConnectionTicket, shared: Arc<Shared>)
         return;
     };
     if connection.is_http2() {
-        Box::pin(http2::serve(connection, head_deadline, shared)).await;
+        Box::pin(http2::serve(connection, address, head_deadline, shared)).await;
     } else {
-        Box::pin(http1::serve(connection, head_deadline, shared)).await;
+        Box::pin(http1::serve(connection, address, head_deadline, shared)).await;
     }
 }

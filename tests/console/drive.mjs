@@ -81,6 +81,16 @@ await page.setViewport({ width: 390, height: 800 });
 assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth));
 await screenshot("narrow");
 
+page.on("dialog", (dialog) => dialog.accept());
+await shows("environments", "48 of 48 in");
+await page.$eval("#environments [data-label=staging]", (button) => button.click());
+await shows("announced", "Announced to staging");
+await page.waitForFunction(() =>
+  /all flags \d+ s ago 12 of 12/.test(document.getElementById("environments").textContent),
+);
+await page.$eval("#announce-all", (button) => button.click());
+await shows("announced", "Announced to 4 environments");
+
 console.log("fail the flag API");
 await shows("mirrors", "it answered 502");
 await page.waitForFunction(

@@ -1,28 +1,25 @@
-//! `publish`, `watch`, `check` and `completions`. `check` faces real, misconfigured nginx.
+//! `publish`, `watch`, `validate` and `completions`.
 
 use std::process::Command;
 
 use serde_json::Value;
 
 use crate::support::{
-    Backend, Install, Node, TOKEN,
-    certificates::Certificates,
-    eventually,
+    Node, TOKEN, eventually,
     link::Link,
     node::BINARY,
     process::{Process, free_port},
-    proxy::Proxy,
     seconds,
 };
 
-fn spawn(arguments: &[&str]) -> Process {
+pub fn spawn(arguments: &[&str]) -> Process {
     Process::spawn(
         Command::new(BINARY).args(arguments).env_clear().env("SSE_AUTHENTICATION_TOKEN", TOKEN),
     )
 }
 
 /// Runs a command to its end, and returns what it printed.
-async fn expect(arguments: &[&str], code: i32, phrases: &[&str]) -> String {
+pub async fn expect(arguments: &[&str], code: i32, phrases: &[&str]) -> String {
     let mut process = spawn(arguments);
     assert_eq!(process.exit_code(seconds(40)).await, Some(code), "{arguments:?}");
     let output = process.log();
@@ -149,96 +146,39 @@ async fn watch_waits_for_a_node_but_gives_up_on_a_wrong_url() {
     .await;
 }
 
-async fn nginx_before(node: &Node, listen: &str, settings: &str) -> Proxy {
-    let location = format!("location / {{ proxy_pass {}; {settings} }}", node.url());
-    Proxy::nginx(|port| format!("server {{ listen 127.0.0.1:{port} {listen}; {location} }}")).await
-}
-
 #[tokio::test]
-async fn check_passes_a_sound_proxy_and_shows_its_progress() {
-    let node = Node::embedded().set("FLAGCAST_HEARTBEAT", "1s").start().await;
-    let proxy = nginx_before(&node, "", "").await;
-    expect(
-        &["check", &proxy.url()],
-        0,
-        &["waiting for heartbeat 2", "1 s apart", "note   HTTP/2", "All is well"],
-    )
-    .await;
-    expect(&["check", &node.url(), "--quick"], 0, &["ok     HTTP/2", "the change arrived"]).await;
-}
-
-#[tokio::test]
-async fn check_names_what_is_wrong_with_a_proxy() {
-    let node = Node::embedded().start().await;
-    let cases = [
-        ("proxy_ignore_headers X-Accel-Buffering;", "a proxy buffers"),
-        ("gzip on; gzip_types text/event-stream;", "a proxy compresses"),
-        ("proxy_read_timeout 3s;", "cut after 3 s of silence: a proxy's idle timeout"),
-        (
-            "proxy_hide_header Access-Control-Allow-Origin; proxy_read_timeout 1s;",
-            "Allow-Origin is missing",
-        ),
-        (
-            "add_header Access-Control-Allow-Origin *; proxy_read_timeout 1s;",
-            "Allow-Origin comes twice",
-        ),
-        (
-            "limit_except GET POST { deny all; } proxy_read_timeout 1s;",
-            "Let the proxy pass OPTIONS on",
-        ),
-        ("limit_except GET OPTIONS { deny all; } proxy_read_timeout 1s;", "with --publish-url"),
-        ("return 502;", "a node is ready behind it"),
-        ("return 200 hello;", "Route /sse/environments/*/stream to flagcast"),
-    ];
-    futures_util::future::join_all(cases.map(async |(settings, phrase)| {
-        expect(&["check", &nginx_before(&node, "", settings).await.url()], 1, &[phrase]).await;
-    }))
-    .await;
-}
-
-#[tokio::test]
-async fn check_wants_http2_where_there_is_tls() {
-    let (node, certificates) = (Node::embedded().start().await, Certificates::new());
-    let [ca, cert, key] = ["ca.pem", "cert.pem", "key.pem"].map(|name| certificates.path(name));
-    for (protocols, code, phrase) in
-        [("ssl http2", 0, "ok     HTTP/2"), ("ssl", 1, "FAULT  HTTP/2")]
-    {
-        let proxy = nginx_before(
-            &node,
-            &format!("{protocols}; ssl_certificate {cert:?}; ssl_certificate_key {key:?}"),
-            "",
-        )
-        .await;
-        let url = format!("https://127.0.0.1:{}", proxy.port);
-        expect(
-            &[
-                "check",
-                &url,
-                "--quick",
-                "--ca",
-                ca.to_str().unwrap(),
-                "--tls-server-name",
-                "localhost",
-            ],
-            code,
-            &[phrase],
-        )
-        .await;
-        expect(&["check", &url, "--quick"], 1, &["with --ca"]).await;
+async fn validate_finds_what_serve_would_and_touches_nothing() {
+    let folder = tempfile::tempdir().unwrap();
+    let (config, data) = (folder.path().join("flagcast.toml"), folder.path().join("data"));
+    let peer = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = peer.local_addr().unwrap().to_string();
+    let validate = |text: &str, variables: &[(&str, &str)]| {
+        std::fs::write(&config, text).unwrap();
+        let mut command = Command::new(BINARY);
+        command.arg("validate").env_clear().envs(variables.iter().copied());
+        command.env("FLAGCAST_CONFIG", &config).env("FLAGCAST_DATA_DIR", &data);
+        let output = command
+            .env("LISTEN_ADDR", &address)
+            .env("SSE_AUTHENTICATION_TOKEN", TOKEN)
+            .output()
+            .unwrap();
+        let [out, errors] = [output.stdout, output.stderr].map(|it| String::from_utf8(it).unwrap());
+        (output.status.code(), out, errors)
+    };
+    let source = format!("[[sources]]\nkind = 'postgres'\nurl = 'postgres://me@{address}/flags'");
+    let mirror =
+        [("FLAGCAST_FLAGSMITH_URL", &*address), ("FLAGCAST_FLAGSMITH_KEYS", "ser.abcdefghij")];
+    for variables in [&mirror[..], &[("NATS_URL", &address)]] {
+        let (code, out, errors) = validate(&source, variables);
+        assert_eq!((code, &*out), (Some(0), "The settings are valid.\n"), "{errors}");
     }
-}
+    assert!(validate(&source, &mirror).2.contains("warning: the URL of 127.0.0.1"));
 
-#[tokio::test]
-async fn check_names_a_bad_token_another_install_and_a_store_that_is_down() {
-    let (mut install, stranger) =
-        (Install::start(Backend::PerClient).await, Node::embedded().start().await);
-    let url = install.url();
-    expect(&["check", &url, "--quick", "--publish-url", &install.publisher().url()], 0, &[]).await;
-    expect(&["check", &url, "--quick", "--token", "wrong"], 1, &["token is wrong"]).await;
-    expect(&["check", &url, "--publish-url", &stranger.url()], 1, &["did not arrive", "NATS_URL"])
-        .await;
-    install.nats_server().kill();
-    expect(&["check", &url, "--quick"], 1, &["the store is down"]).await;
+    let (code, out, errors) = validate("\n[enviroments.a]", &[("FLAGCAST_HEARTBEAT", "soon")]);
+    assert_eq!((code, &*out), (Some(2), ""));
+    assert!(errors.contains("FLAGCAST_HEARTBEAT") && errors.contains("line 2"), "{errors}");
+    peer.set_nonblocking(true).unwrap();
+    assert!(peer.accept().is_err() && !data.exists());
 }
 
 #[tokio::test]

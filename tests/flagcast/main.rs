@@ -16,6 +16,8 @@ macro_rules! on_each {
 }
 
 mod acks;
+mod admin;
+mod check;
 mod clocks;
 mod commands;
 mod config_file;
@@ -41,6 +43,7 @@ mod partitions;
 mod postgres;
 mod proxies;
 mod publishing;
+mod reach;
 mod released;
 mod restores;
 mod sdks;

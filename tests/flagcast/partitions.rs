@@ -131,7 +131,8 @@ async fn a_slow_nats_sets_off_no_reconnects() {
         }
     }
     assert_eq!(node.metric("store_reconnects_total").await, 0.0);
-    assert!(link.connections() <= 12, "{} connections", link.connections());
+    // Five are opened at the start: the main one, and two each for acks and for the tail.
+    assert!(link.connections() <= 14, "{} connections", link.connections());
     link.delay(seconds(0));
     node.until_healthy().await;
 }

@@ -163,3 +163,34 @@ async fn responses_before_a_pipelined_stream_arrive_whole() {
     }
     Stream::from_http1(io).await.unwrap().reaches(100).await;
 }
+
+#[tokio::test]
+async fn a_refusal_is_logged_with_its_cause_environment_and_caller_at_a_bounded_rate() {
+    let node = Node::embedded().config("environments.Xk3.name = 'prod'").start().await;
+    let key = "ser.0123456789abcdefghijklmnop";
+    let stale = || {
+        let mut request = crate::support::client::change(key, "{}");
+        let headers = request.headers_mut();
+        headers.insert("authorization", "Token stale-secret".parse().unwrap());
+        headers.insert("x-forwarded-for", "192.0.2.7".parse().unwrap());
+        request
+    };
+    let start = std::time::Instant::now();
+    for _ in 0..100 {
+        assert_eq!(node.send(stale()).await.status, 401);
+    }
+    node.try_publish("Xk3", "\"yesterday\"").await;
+    node.process.logs("invalid_body").await;
+
+    let log = node.process.log();
+    let lines: Vec<_> =
+        log.lines().filter(|line| line.contains("queue-change was refused")).collect();
+    assert!((11..=12 + start.elapsed().as_secs() as usize).contains(&lines.len()), "{log}");
+    for part in
+        ["the token is missing or wrong", "ser.0123", r#""caller":"127.0.0.1""#, "192.0.2.7"]
+    {
+        assert!(lines[0].contains(part), "{part} in {}", lines[0]);
+    }
+    assert!(lines.last().unwrap().contains(r#""environment":"prod""#));
+    assert!(!log.contains("stale-secret") && !log.contains(key));
+}

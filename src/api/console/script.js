@@ -1,6 +1,9 @@
 /**
  * @typedef {{environment: string, label: string}} Named
- * @typedef {Named & {id: string, ts: string, flag: string | null, action: string}} Change
+ * @typedef {{done: boolean, owed: number, written: number, ended: number, waiting: number,
+ *   waiting_for_flag_api: number, seconds_to_last: number | null, nodes_silent: string[]}} Reach
+ * @typedef {Named & {id: string, ts: string, flag: string | null, action: string,
+ *   reach: Reach | null}} Change
  * @typedef {{count: number, sum: number, buckets: [number, number][]}} Histogram
  * @typedef {{mirror: string, label: string | null, has_copy: boolean, age_seconds: number,
  *   polling: boolean, without_store: boolean, fault: {cause: string, detail?: string} | null}} Mirror
@@ -21,7 +24,7 @@ const CHART_SECONDS = 120;
 const TAIL_ROWS = 200;
 const CHANGES_PER_ROW = 5;
 const REASONS = ["default", "targeting", "rollout", "override", "environment_override", "disabled"];
-const TAIL_URL = new URL(location.pathname.replace(/console\/*$/, "stream/tail"), location.origin);
+const BASE_URL = location.origin + location.pathname.replace(/console\/*$/, "");
 
 /** @param {string} id */
 const byId = (id) => /** @type {HTMLInputElement} */ (document.getElementById(id));
@@ -93,7 +96,7 @@ function connect(token) {
   disconnect();
   showState("connecting", "Connecting…");
   sessionStorage.setItem("token", token);
-  const url = `${TAIL_URL}?token=${encodeURIComponent(token)}`;
+  const url = `${BASE_URL}stream/tail?token=${encodeURIComponent(token)}`;
   const lost = () => reconnect(token, url);
   const awaitMessage = () => {
     clearTimeout(timer);
@@ -219,13 +222,27 @@ function showMirrors(nodes) {
   replaceRows("mirrors", rows);
 }
 
+/** @param {Reach} reach */
+function describeReach(reach) {
+  const parts = [
+    `${count(reach.written)} of ${count(reach.owed)}`,
+    reach.done && reach.seconds_to_last !== null && `in ${duration(reach.seconds_to_last)}`,
+    reach.ended && `· ${count(reach.ended)} ended`,
+    reach.waiting && `· ${count(reach.waiting)} waiting`,
+    reach.waiting_for_flag_api && `· ${count(reach.waiting_for_flag_api)} waiting for the flag API`,
+    reach.nodes_silent.length && `· no answer from ${reach.nodes_silent.join(", ")}`,
+  ];
+  const kind = reach.done ? "good" : reach.nodes_silent.length ? "bad" : "warn";
+  return make("span", ` ${parts.filter(Boolean).join(" ")}`, `reach ${kind}`);
+}
+
 /** @param {Overview} overview */
 function showEnvironments({ nodes, changes }) {
-  /** @type {Map<string, {label: string, clients: number, changes: Change[]}>} */
+  /** @type {Map<string, Named & {clients: number, changes: Change[]}>} */
   const environments = new Map();
   /** @param {Named} named */
   const entry = ({ environment, label }) => {
-    const found = environments.get(environment) ?? { label, clients: 0, changes: [] };
+    const found = environments.get(environment) ?? { environment, label, clients: 0, changes: [] };
     environments.set(environment, found);
     return found;
   };
@@ -234,24 +251,25 @@ function showEnvironments({ nodes, changes }) {
   for (const change of changes) entry(change).changes.unshift(change);
 
   /** @param {Change} change */
-  const chip = ({ flag, action, ts }) => {
+  const chip = ({ flag, action, ts, reach }) => {
     const what = action === "upsert" ? "" : ` ${action.toLowerCase()}`;
-    return make(
-      "bdi",
-      [make("bdi", flag ?? "all flags"), make("span", `${what} ${ago(ts)}`, "quiet")],
-      "change",
-    );
+    const when = make("span", `${what} ${ago(ts)}`, "quiet");
+    const name = make("bdi", flag ?? "all flags");
+    return make("bdi", [name, when, reach ? describeReach(reach) : ""], "change");
   };
   const sorted = [...environments.values()].sort(
     (a, b) => b.clients - a.clients || a.label.localeCompare(b.label),
   );
-  const rows = sorted.map(({ label, clients, changes }) =>
-    make("tr", [
+  const rows = sorted.map(({ environment, label, clients, changes }) => {
+    const button = make("button", "Announce");
+    Object.assign(button.dataset, { environment, label });
+    return make("tr", [
       make("td", label),
       make("td", count(clients), "number"),
       make("td", changes.slice(0, CHANGES_PER_ROW).map(chip), "changes"),
-    ]),
-  );
+      make("td", [button], "number"),
+    ]);
+  });
   replaceRows("environments", rows);
   const last = changes.at(-1);
   byId("last-change").textContent = last ? ago(last.ts) : "–";
@@ -268,6 +286,51 @@ function replaceRows(id, rows) {
   for (const [index, cell] of cells.entries())
     if (!cell.isEqualNode(old[index])) old[index].replaceWith(cell);
 }
+
+// Announcing by hand
+
+/** @param {string} method @param {string} route */
+async function askAdmin(method, route) {
+  const url = `${BASE_URL}admin/${route}`;
+  const token = sessionStorage.getItem("token") ?? "";
+  // A header takes bytes, and a token may be any text.
+  const bytes = String.fromCharCode(...new TextEncoder().encode(token));
+  const answer = await fetch(url, { method, headers: { authorization: `Bearer ${bytes}` } });
+  const body = await answer.json().catch(() => ({}));
+  if (!answer.ok) throw new Error(body.detail ?? `the answer was ${answer.status}`);
+  return body;
+}
+
+/** @param {string} whom @param {() => Promise<string>} send Resolves to who was told. */
+async function announce(whom, send) {
+  if (!confirm(`Announce a change to ${whom}? Every client will fetch its flags again.`)) return;
+  const [text, className] = await send().then(
+    (told) => [`Announced to ${told}`, "good"],
+    (error) => [`Failed: ${error.message}`, "bad"],
+  );
+  Object.assign(byId("announced"), { textContent: text, className });
+}
+
+byId("announce-all").onclick = () =>
+  announce("all environments", async () => {
+    const { announced, nodes_silent: silent } = await askAdmin("POST", "changes");
+    if (silent.length) throw new Error(`no answer from ${silent.join(", ")}, so some may be left`);
+    return `${count(announced)} environment${announced === 1 ? "" : "s"}`;
+  });
+
+// The overview has no keys, so this asks for the one that it needs.
+byId("environments").onclick = ({ target }) => {
+  const { environment, label } = /** @type {HTMLElement} */ (target).dataset;
+  if (!environment || !label) return;
+  announce(label, async () => {
+    /** @type {{environments: {id: string, key: string}[]}} */
+    const { environments } = await askAdmin("GET", "environments");
+    const key = environments.find(({ id }) => id === environment)?.key;
+    if (!key) throw new Error("the node no longer knows this environment");
+    await askAdmin("POST", `environments/${encodeURIComponent(key)}/changes`);
+    return label;
+  });
+};
 
 // Delivery time
 

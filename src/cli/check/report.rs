@@ -25,6 +25,11 @@ impl Report {
         line("note", topic, text);
     }
 
+    /// Unwise in most installs, and right in some.
+    pub fn warn(&self, topic: &str, text: &str) {
+        line("warn", topic, text);
+    }
+
     pub fn finish(self) -> Result<(), Failure> {
         match self.faults {
             0 => {

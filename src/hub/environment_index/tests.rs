@@ -34,8 +34,7 @@ impl Watched {
     }
 
     fn watch(&mut self) {
-        let handle =
-            ShardHandle { inbox: self.inbox.clone(), subscriber_count: SubscriberCount::default() };
+        let handle = ShardHandle { inbox: self.inbox.clone(), status: GroupStatus::default() };
         self.index.watch(self.key.clone(), 0, handle);
     }
 
@@ -148,4 +147,29 @@ fn the_last_shard_takes_everything_with_it() {
     watched.index.resync(Epoch(1));
     watched.index.unwatch(&watched.key, 0);
     assert_eq!((watched.index.len(), watched.index.lookup_queue.len()), (0, 0));
+}
+
+#[test]
+fn clients_wait_until_their_shard_has_counted_them_and_so_do_those_of_a_node_that_has_not_heard() {
+    let mut watched = Watched::at(stored(1));
+    let status = GroupStatus::default();
+    status.set_subscribers(3);
+    let handle = ShardHandle { inbox: Mailbox::default(), status: status.clone() };
+    watched.index.watch(watched.key.clone(), 1, handle);
+    let waiting = |watched: &Watched, sequence| {
+        watched.index.reach(&watched.key, &[stored(sequence).id()])[0].waiting
+    };
+    assert_eq!([1, 2].map(|sequence| waiting(&watched, sequence)), [0, 3]);
+
+    // The node misses change 2, so 3 stands for it.
+    watched.hears(stored(3));
+    assert_eq!([2, 3].map(|sequence| waiting(&watched, sequence)), [3, 3]);
+    // However many follow, the first is not taken for done.
+    (4..100).for_each(|sequence| drop(watched.hears(stored(sequence))));
+    assert_eq!(waiting(&watched, 3), 3);
+    status.set_counted(watched.recent.as_ref().unwrap().version);
+    assert_eq!([3, 99, 100].map(|sequence| waiting(&watched, sequence)), [0, 0, 3]);
+
+    let after_a_restore = ChangeId { stamp: 2, sequence: 50 };
+    assert_eq!(watched.index.reach(&watched.key, &[after_a_restore])[0].waiting, 3);
 }

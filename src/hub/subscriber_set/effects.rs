@@ -1,8 +1,13 @@
 //! What a subscriber set reports to the rest of the node, gathered into batches.
 
+use std::sync::Arc;
+
 use crate::{
     change::{EnvironmentKey, Time},
-    hub::report::SubscriberCount,
+    hub::{
+        reach::{Progress, TALLIES_KEPT, Tally},
+        report::GroupStatus,
+    },
     store::DeliveryEvent,
 };
 
@@ -15,7 +20,7 @@ pub struct Effects {
 
 /// An environment got its first subscriber here, or lost its last.
 pub enum WatchChange {
-    Began(EnvironmentKey, SubscriberCount),
+    Began(EnvironmentKey, GroupStatus),
     Ended(EnvironmentKey),
 }
 
@@ -29,6 +34,7 @@ pub struct Counts {
     pub stalled: u64,
     /// When a change was accepted, and to how many connected clients it was then written.
     pub deliveries: Vec<(Time, u32)>,
+    pub progress: Vec<(Arc<Tally>, Progress)>,
 }
 
 impl Effects {
@@ -49,6 +55,17 @@ impl Effects {
 }
 
 impl Counts {
+    /// Writes come one environment at a time, so only the last entries are searched.
+    pub fn progress_of(&mut self, tally: &Arc<Tally>) -> &mut Progress {
+        let mut last = self.progress.iter().enumerate().rev().take(TALLIES_KEPT);
+        let found = last.find(|(_, (known, _))| Arc::ptr_eq(known, tally)).map(|(place, _)| place);
+        let place = found.unwrap_or_else(|| {
+            self.progress.push((Arc::clone(tally), Progress::default()));
+            self.progress.len() - 1
+        });
+        &mut self.progress[place].1
+    }
+
     pub fn delivered(&mut self, accepted_at: Time) {
         match self.deliveries.last_mut() {
             Some((last, clients)) if *last == accepted_at => *clients += 1,

@@ -2,7 +2,7 @@
 //! is chosen when that one is done. So a slow client costs a fixed amount, and is never written a
 //! stale event.
 
-use super::{context::ShardContext, id::SubscriberId, topic::Topic};
+use super::{context::ShardContext, effects::Counts, id::SubscriberId, topic::Topic};
 use crate::{
     access::{Access, KeyId},
     change::{ChangeId, Position, Time},
@@ -217,8 +217,7 @@ impl<W: ClientWriter> Subscriber<W> {
             }
             Some(Write::End) => return Err(CloseReason::Ended),
             Some(Write::Event { through, accepted_at }) => {
-                topic.pending.moved(self.written, self.sent);
-                self.written = self.sent;
+                self.advance(self.sent, topic, &mut effects.counts);
                 effects.record(|| DeliveryEvent::Written { client: self.client, through });
                 effects.counts.events += 1;
                 if let Some(accepted_at) = accepted_at {
@@ -230,9 +229,14 @@ impl<W: ClientWriter> Subscriber<W> {
     }
 
     pub fn close(self, reason: CloseReason, topic: &mut Topic, context: &mut ShardContext) {
-        topic.pending.left(self.written);
         context.effects.record(|| DeliveryEvent::Closed { client: self.client });
         let counts = &mut context.effects.counts;
+        let values_through = (self.payload == Payload::Computed).then(|| match self.in_flight {
+            Some(Write::Computed { version }) => version.max(self.written),
+            _ => self.written,
+        });
+        topic.pending.left(self.written);
+        topic.owed.left(self.client, self.written, values_through, counts);
         match reason {
             CloseReason::Left => counts.left += 1,
             CloseReason::Ended => counts.ended += 1,
@@ -250,8 +254,8 @@ impl<W: ClientWriter> Subscriber<W> {
             self.stage = Stage::CatchingUp;
         } else if needs_no_event {
             self.stage = Stage::Following;
-            (self.sent, self.written) = (topic.pending.version(), topic.pending.version());
-            topic.pending.moved(0, self.written);
+            self.sent = topic.pending.version();
+            self.advance(self.sent, topic, &mut context.effects.counts);
         } else {
             self.stage = Stage::CatchingUp;
             self.event_due = context.now;
@@ -304,12 +308,15 @@ impl<W: ClientWriter> Subscriber<W> {
     ) -> Option<(Write, WriteStatus)> {
         let ComputedOutput { covers, has_bytes } = self.writer.computed();
         let version = topic.local_version(covers);
+        // A client that keeps asking must not outlive its stream's end.
+        if has_bytes && is_ending {
+            return None;
+        }
+        topic.owed.values_arrived(self.client, self.written, version, &mut context.effects.counts);
         if !has_bytes {
             self.confirm_version(version, topic, context);
         }
-        // A client that keeps asking must not outlive its stream's end.
-        (has_bytes && !is_ending)
-            .then(|| (Write::Computed { version }, self.writer.send_computed()))
+        has_bytes.then(|| (Write::Computed { version }, self.writer.send_computed()))
     }
 
     fn begin_state_write(
@@ -333,9 +340,15 @@ impl<W: ClientWriter> Subscriber<W> {
         }
     }
 
+    fn advance(&mut self, to: Version, topic: &mut Topic, counts: &mut Counts) {
+        let from = std::mem::replace(&mut self.written, to);
+        topic.pending.moved(from, to);
+        topic.owed.written(self.client, from, to, counts);
+    }
+
     fn confirm_version(&mut self, version: Version, topic: &mut Topic, context: &mut ShardContext) {
         if version > self.written {
-            topic.pending.moved(std::mem::replace(&mut self.written, version), version);
+            self.advance(version, topic, &mut context.effects.counts);
             // If this change is no longer known, the record of a later one covers it.
             if let Some(stored) = topic.change_at(version) {
                 context.effects.record(|| DeliveryEvent::Written {

@@ -12,9 +12,9 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::{
-    change::{ChangeId, Details, Epoch, Stored},
+    change::{ChangeId, Details, Epoch, Stored, Time},
     flag_system::{Dialect, Frame, Heartbeat, flagsmith::SdkQuirk},
-    hub::{ComputedOutput, EndReason, Payload, Version},
+    hub::{ComputedOutput, EndReason, Payload, Reach, Version},
     store::{AckGuard, DeliveryEvent},
     support::mailbox::Mailbox,
 };
@@ -36,6 +36,8 @@ struct Peer {
     named: Vec<u64>,
     heartbeats: usize,
     closed: bool,
+    /// How many changes there had been by then.
+    closed_after: Option<u64>,
     /// For a computed payload: the version and the sequence that its flag API is being asked for.
     requested: Option<(Version, u64)>,
     covers: Version,
@@ -129,6 +131,7 @@ struct World {
     recent: [RecentChanges; ENVIRONMENTS],
     /// The environment of each change, by sequence from 1.
     changes: Vec<usize>,
+    tallies: [Tallies; ENVIRONMENTS],
     releases: Mailbox<u64>,
     released: BTreeSet<u64>,
 }
@@ -151,6 +154,7 @@ impl World {
             peers: Vec::new(),
             recent: std::array::from_fn(|_| RecentChanges::after_gap(0, Epoch(1), None)),
             changes: Vec::new(),
+            tallies: Default::default(),
             releases: Mailbox::default(),
             released: BTreeSet::new(),
         }
@@ -182,6 +186,11 @@ impl World {
                         FakeWriter(peer)
                     },
                 );
+                for change in self.subscribers.effects().watch_changes.drain(..) {
+                    if let WatchChange::Began(_, status) = change {
+                        status.set_counted(self.recent[environment].version);
+                    }
+                }
             }
             Step::Change { environment, urgent } => {
                 self.changes.push(environment);
@@ -190,11 +199,13 @@ impl World {
                 stored.change.urgent = urgent;
                 stored.change.details =
                     Details { flag_key: Some("a".into()), ..Details::default() }.shared();
-                self.recent[environment] = self.recent[environment].then(stored);
+                self.recent[environment] = self.recent[environment].then(stored.clone());
+                self.tallies[environment].add(&stored, false, self.recent[environment].version);
                 let guard = Some(AckGuard::new(sequence, self.releases.clone()));
                 self.subscribers.update(
                     &key(environment),
                     self.recent[environment].clone(),
+                    &self.tallies[environment],
                     Round { urgent, guard },
                 );
             }
@@ -202,6 +213,7 @@ impl World {
                 self.subscribers.update(
                     &key(environment),
                     self.recent[environment].clone(),
+                    &self.tallies[environment],
                     Round::default(),
                 );
             }
@@ -224,6 +236,40 @@ impl World {
             Step::Turn => self.subscribers.work(FakeWriter::WRITES_PER_TURN),
         }
         self.check_nothing_is_acknowledged_early();
+        self.check_reach();
+    }
+
+    fn check_reach(&mut self) {
+        for (_, peer) in self.peers.iter().filter(|(_, peer)| peer.borrow().closed) {
+            peer.borrow_mut().closed_after.get_or_insert(self.changes.len() as u64);
+        }
+        for (tally, progress) in self.subscribers.effects().counts.progress.drain(..) {
+            tally.add_progress(progress, Time::default());
+        }
+        for (environment, tallies) in self.tallies.iter().enumerate() {
+            let sequences = (1..).zip(&self.changes).filter(|(_, of)| **of == environment);
+            let sequences: Vec<u64> = sequences.map(|(sequence, _)| sequence).collect();
+            for (tally, sequence) in tallies.after(0).iter().rev().zip(sequences.into_iter().rev())
+            {
+                let mut expected = Reach::default();
+                for peer in self.peers.iter().map(|(_, peer)| peer.borrow()) {
+                    let was_there = peer.joined_at < sequence
+                        && peer.closed_after.is_none_or(|changes| changes >= sequence);
+                    if peer.environment == environment && was_there {
+                        expected.owed += 1;
+                        *match () {
+                            () if peer.has() >= sequence => &mut expected.written,
+                            () if peer.closed => &mut expected.ended,
+                            () => &mut expected.waiting,
+                        } += 1;
+                    }
+                }
+                let Reach { owed, written, ended, waiting, waiting_for_flag_api, .. } =
+                    tally.reach();
+                let waiting = waiting + waiting_for_flag_api;
+                assert_eq!(Reach { owed, written, ended, waiting, ..Reach::default() }, expected);
+            }
+        }
     }
 
     fn act(&mut self, peer: usize, action: impl FnOnce(&mut Peer) -> WriteStatus) {

@@ -2,14 +2,16 @@
 
 use std::sync::Arc;
 
+use super::owed::OwedChanges;
 use crate::{
     change::{EnvironmentKey, Position, Stored, Time},
     flag_system::{Dialect, EventScope, Frame},
     hub::{
         clock::Millis,
         pending_writes::PendingWrites,
+        reach::Tallies,
         recent_changes::{RecentChanges, Version},
-        report::SubscriberCount,
+        report::GroupStatus,
         state_offer::{Offered, StateOffer},
     },
 };
@@ -21,7 +23,8 @@ pub struct Topic {
     pub offer: Option<Arc<StateOffer>>,
     pub changed_at: Millis,
     pub pending: PendingWrites,
-    pub subscriber_count: SubscriberCount,
+    pub owed: OwedChanges,
+    pub status: GroupStatus,
     /// The last event of each dialect in use. Most subscribers want the same one.
     encoded: Vec<Event>,
 }
@@ -38,8 +41,8 @@ pub struct Event {
 
 impl Topic {
     pub fn new(key: EnvironmentKey) -> Self {
-        let (pending, subscriber_count, encoded) = Default::default();
-        Self { key, recent: None, offer: None, changed_at: 0, pending, subscriber_count, encoded }
+        let (pending, owed, status, encoded) = Default::default();
+        Self { key, recent: None, offer: None, changed_at: 0, pending, owed, status, encoded }
     }
 
     /// Returns whether it is new.
@@ -55,6 +58,15 @@ impl Topic {
             self.pending.advance(steps, subscribers);
         }
         steps > 0
+    }
+
+    /// Adds the subscribers to the tally of each change that came since the last call.
+    pub fn count_owed(&mut self, tallies: &Tallies, subscribers: usize) {
+        for tally in tallies.after(self.status.counted()) {
+            // A topic's first version stands for every change up to it.
+            self.owed.add(tally, self.local_version(tally.version).max(1), subscribers);
+        }
+        self.status.set_counted(self.recent.as_ref().map_or(0, |recent| recent.version));
     }
 
     /// A topic counts versions from its own first. This converts one of [`RecentChanges`]'s.

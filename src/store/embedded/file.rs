@@ -83,6 +83,12 @@ impl StoreFile {
         })
     }
 
+    pub fn recent(&self, key: &EnvironmentKey, count: usize) -> Result<Vec<Stored>, StoreError> {
+        self.with_database(|database| {
+            Ok(self.last_changes(&database.begin_read()?.open_table(CHANGES)?, key, count)?)
+        })
+    }
+
     pub fn environments(&self) -> Result<Vec<EnvironmentKey>, StoreError> {
         self.with_database(|database| {
             let changes = database.begin_read()?.open_table(CHANGES)?;
@@ -235,16 +241,24 @@ impl StoreFile {
         key: &EnvironmentKey,
         stamp: u64,
     ) -> Result<bool, StorageError> {
-        let rows = changes.range((key.as_str(), 0)..=(key.as_str(), u64::MAX))?;
-        for row in rows.rev().take(SEARCHED_FOR_COPY) {
+        let last = self.last_changes(changes, key, SEARCHED_FOR_COPY)?;
+        Ok(last.iter().any(|stored| stored.stamp == stamp))
+    }
+
+    /// Those of the last `count` rows that can be read, newest first.
+    fn last_changes(
+        &self,
+        changes: &impl ReadableTable<RowKey, ChangeRow>,
+        key: &EnvironmentKey,
+        count: usize,
+    ) -> Result<Vec<Stored>, StorageError> {
+        let mut last = Vec::new();
+        for row in changes.range((key.as_str(), 0)..=(key.as_str(), u64::MAX))?.rev().take(count) {
             let (_, cell) = row?;
             let (sequence, bytes) = cell.value();
-            let stored = record::decode(bytes, Position { epoch: self.epoch, sequence });
-            if stored.is_some_and(|stored| stored.stamp == stamp) {
-                return Ok(true);
-            }
+            last.extend(record::decode(bytes, Position { epoch: self.epoch, sequence }));
         }
-        Ok(false)
+        Ok(last)
     }
 
     /// How many changes the environment has had, and the last readable one.

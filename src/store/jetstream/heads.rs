@@ -58,17 +58,23 @@ pub async fn read(session: &Session, subject: &str) -> Result<LastRecord, ApiErr
 pub async fn has_stamp(session: &Session, latest: &Stored, stamp: u64) -> Result<bool, ApiError> {
     let mut stored = latest.clone();
     for _ in 1..SEARCHED_FOR_COPY {
-        if stored.stamp == stamp || stored.previous == 0 {
+        if stored.stamp == stamp {
             break;
         }
-        let position = Position { sequence: stored.previous, ..stored.position };
-        let message = session.api.message(json!({ "seq": position.sequence })).await?;
-        match message.and_then(|message| record::decode(&message.body, position)) {
-            Some(earlier) => stored = earlier,
-            None => break,
-        }
+        let Some(earlier) = before(session, &stored).await? else { break };
+        stored = earlier;
     }
     Ok(stored.stamp == stamp)
+}
+
+/// The environment's change before this one, if it is still there.
+pub async fn before(session: &Session, stored: &Stored) -> Result<Option<Stored>, ApiError> {
+    if stored.previous == 0 {
+        return Ok(None);
+    }
+    let position = Position { sequence: stored.previous, ..stored.position };
+    let message = session.api.message(json!({ "seq": position.sequence })).await?;
+    Ok(message.and_then(|message| record::decode(&message.body, position)))
 }
 
 /// Guesses that save a publisher a round trip. JetStream refuses a write built on a wrong one.

@@ -73,7 +73,7 @@ async fn a_server_key_shows_in_no_log_metric_subject_message_or_console() {
     let mut traffic = nats.client().await.subscribe(">").await.unwrap();
     nats.client().await.flush().await.unwrap();
     let setup = flagsmith.mirrored_by(Node::on(&nats.url(), Backend::PerClient));
-    let setup = setup.set("FLAGCAST_ADMIN_TOKEN", ADMIN_TOKEN).set("FLAGCAST_LOG", "debug");
+    let setup = setup.set("FLAGCAST_ADMIN_TOKEN", ADMIN_TOKEN).set("RUST_LOG", "debug");
     let node = setup.start().await;
     assert_eq!(get(&node, DOCUMENT, SERVER_KEY).await.status, 200);
     // A gateway's error page may repeat the request's headers.

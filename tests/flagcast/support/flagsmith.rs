@@ -104,7 +104,11 @@ impl Flagsmith {
         let mut state = self.state.lock();
         edit(&mut state.document);
         match updated_at {
-            UpdatedAt::Moves => state.move_time(),
+            UpdatedAt::Moves => {
+                // Or this content would come with two times, and only one node might see the first.
+                state.is_lagging = false;
+                state.move_time();
+            }
             UpdatedAt::Lags => state.is_lagging = true,
             UpdatedAt::StandsStill => {}
             UpdatedAt::GoesBack => state.time -= 1,

@@ -1,0 +1,86 @@
+//! Whether a change has reached everyone.
+
+use std::{sync::Arc, time::Duration};
+
+use http::StatusCode;
+use serde_json::json;
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use super::{
+    call::{Answer, Call},
+    reply::{self, Refusal},
+    services::Services,
+};
+use crate::{
+    change::{ChangeId, EnvironmentKey, Stored},
+    hub::TALLIES_KEPT,
+    store::StoreError,
+    transport::{Reply, Response},
+};
+
+const STORE_DEADLINE: Duration = Duration::from_secs(5);
+
+/// For a request that asks every node.
+pub fn permit() -> Result<SemaphorePermit<'static>, Refusal> {
+    static QUESTIONS: Semaphore = Semaphore::const_new(16);
+    let busy =
+        |_| reply::unavailable("too_many_requests", "16 such requests are under way; ask again");
+    Ok(QUESTIONS.try_acquire().map_err(busy)?)
+}
+
+pub async fn from_store<T>(read: impl Future<Output = Result<T, StoreError>>) -> Result<T, Reply> {
+    let answer = tokio::time::timeout(STORE_DEADLINE, read).await.ok().and_then(Result::ok);
+    answer.ok_or_else(|| {
+        reply::unavailable("store_unavailable", "the store did not answer; ask again")
+    })
+}
+
+/// Of the change that `?id=` names.
+pub fn of_one(call: &Call) -> Answer {
+    let query =
+        url::form_urlencoded::parse(call.request.uri.query().unwrap_or_default().as_bytes());
+    let id = query.filter(|(name, _)| name == "id").find_map(|(_, id)| ChangeId::parse(&id));
+    let id = id.ok_or_else(|| {
+        reply::error(
+            StatusCode::BAD_REQUEST,
+            "invalid_id",
+            "send the id that queue-change gave in ?id=",
+        )
+    })?;
+    let key = call.environment_key()?;
+    if call.services.access.current().is_only_a_name(&key) {
+        let detail = "that is an environment's name, so no client hears of it; publish to its key";
+        return Err(reply::error(StatusCode::BAD_REQUEST, "invalid_environment_key", detail).into());
+    }
+    let (changes, permit) = ([(key, vec![id])], permit()?);
+    let install = Arc::clone(&call.services.install);
+    Ok(Response::deferred(async move |_| {
+        let _permit = permit;
+        reply::json(StatusCode::OK, json!(install.reach(&changes).await.first()))
+    }))
+}
+
+pub fn of_recent(call: &Call) -> Answer {
+    let (services, key, permit) = (Arc::clone(call.services), call.key_or_name()?, permit()?);
+    Ok(Response::deferred(async move |_| {
+        let _permit = permit;
+        list(&services, key).await.unwrap_or_else(|refusal| refusal)
+    }))
+}
+
+async fn list(services: &Services, key: EnvironmentKey) -> Result<Reply, Reply> {
+    let changes = from_store(services.store.recent(&key, TALLIES_KEPT)).await?;
+    let reaches = services.install.reach(&[(key, changes.iter().map(Stored::id).collect())]).await;
+    let changes = changes.iter().zip(reaches).map(|(stored, reach)| {
+        let details = &stored.change.details;
+        json!({
+            "id": stored.id().to_string(),
+            "updated_at": stored.change.updated_at.iso().to_string(),
+            "accepted_at": stored.change.accepted_at.iso().to_string(),
+            "flag": details.flag_key.as_ref().or(details.flag_id.as_ref()),
+            "action": details.action(),
+            "reach": reach,
+        })
+    });
+    Ok(reply::json(StatusCode::OK, json!({ "changes": changes.collect::<Vec<_>>() })))
+}
