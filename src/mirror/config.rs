@@ -37,7 +37,8 @@ impl ServerKey {
     pub fn new(kind: UpstreamKind, text: &str) -> Result<Self, String> {
         let key = kind.check_key(placeholder::refuse(text.trim())?)?;
         let value = HeaderValue::try_from(key).ok().filter(|_| !key.contains(char::is_whitespace));
-        let mut value = value.ok_or("a key can't have white space in it")?;
+        let mut value = value
+            .ok_or("a key has only ASCII letters, digits and punctuation, and no white space")?;
         value.set_sensitive(true);
         Ok(Self { kind, value })
     }

@@ -177,7 +177,7 @@ async fn the_reach_needs_the_publishers_token_a_key_and_an_id() {
     expect(
         &["publish", "a", "--url", &node.url(), "--wait"],
         0,
-        &["reached 0 of 0 clients on 1 node"],
+        &["reached 0 of 0 clients on 1 node", "check its spelling"],
     )
     .await;
 }

@@ -35,7 +35,15 @@ pub async fn until_reached(
     let (deadline, mut pause, mut shown) = (Instant::now() + timeout, FIRST_PAUSE, String::new());
     loop {
         let state = match ask(publisher, key, id).await {
-            Ok(reach) if reach.done => return Ok(describe(&reach)),
+            Ok(reach) if reach.done => {
+                if reach.clients.owed == 0 {
+                    eprintln!(
+                        "flagcast: no client has the environment {:?} open; check its spelling",
+                        key.as_str()
+                    );
+                }
+                return Ok(describe(&reach));
+            }
             Ok(reach) => describe(&reach),
             Err(NoAnswer::Passing(cause)) => format!("its reach is unknown: {cause}"),
             Err(NoAnswer::Final(cause)) => {
