@@ -89,7 +89,13 @@ async fn a_viewer_sees_another_nodes_evaluations_and_nothing_is_sent_without_one
     post(&there, &json!([{ "flag": "unwatched" }])).await;
     let (mut viewer, backfill) = watch(&here, Value::Null).await;
     assert!(backfill.is_empty());
-    let first = futures_util::StreamExt::next(&mut bus).await.unwrap();
+    // Nodes say that they are there whether anyone watches or not.
+    let first = loop {
+        let message = futures_util::StreamExt::next(&mut bus).await.unwrap();
+        if !message.payload.starts_with(br#"{"presence""#) {
+            break message;
+        }
+    };
     assert!(first.payload.starts_with(br#"{"report""#));
     until_viewers(&there, 1).await;
 
