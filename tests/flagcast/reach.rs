@@ -43,6 +43,14 @@ async fn each_client_counts_as_written_ended_or_waiting(backend: Backend) {
     let install = Install::with(backend, with_admin).await;
     let before_anyone = install.publish("prod", 100).await;
     let nodes = [&*install, install.publisher()];
+    // A node that has heard a later change has heard that one.
+    for (time, node) in (1..).step_by(2).zip(nodes) {
+        let mut other = node.subscribe("other").await;
+        for time in [time, time + 1] {
+            install.publish("other", time).await;
+            other.reaches(time).await;
+        }
+    }
     let mut streams = join_all(nodes.map(|node| node.subscribe_both_ways("prod"))).await;
     for stream in streams.iter_mut().flatten() {
         stream.reaches(100).await;
@@ -107,7 +115,7 @@ async fn a_node_that_does_not_answer_is_named_until_it_answers_leaves_or_is_repl
     until_reach(&asker, "prod", &id, json!({ "done": true })).await;
     other.process.signal(libc::SIGTERM);
     assert_eq!(other.process.exit_code(seconds(20)).await, Some(0));
-    assert_eq!(reach(&asker, "prod", &id).await["nodes_silent"], json!([]));
+    until_reach(&asker, "prod", &id, json!({ "nodes_silent": [] })).await;
 }
 
 #[tokio::test]
