@@ -21,7 +21,7 @@ use faults::{Cluster, Fault};
 use futures_util::future::join_all;
 use mirrored::MirroredApi;
 use parking_lot::Mutex;
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
 
 use super::history::{Accepted, ClientHistory, History, RECOVERY};
@@ -29,6 +29,7 @@ use crate::support::{
     Backend, FlagApi, Nats, Node,
     client::{Client, change},
     documents::{document, feature},
+    eventually,
     flag_api::{DOCUMENT, answer},
     process::free_port,
     seconds,
@@ -92,6 +93,15 @@ async fn every_accepted_change_is_covered_at_every_client() {
             setup.set("FLAGCAST_HEARTBEAT", "1s").set("FLAGCAST_DRAIN", "2s").start()
         }))
         .await;
+    // While a new cluster elects its leader the nodes poll for themselves, as during a fault.
+    for node in &nodes {
+        eventually("the node shares both copies", async || {
+            let statuses = node.get("/health/mirrors").await.json();
+            let is_shared = |it: &Value| it["has_copy"] == true && it["without_store"] == false;
+            statuses["mirrors"].as_array().unwrap().iter().all(is_shared)
+        })
+        .await;
+    }
 
     let histories = (0..clients)
         .map(|client| ClientHistory { environment: client % ENVIRONMENTS, heard: Vec::new() });
