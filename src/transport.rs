@@ -14,6 +14,7 @@ mod http2;
 mod lifecycle;
 mod listener;
 mod pool;
+mod pool_inboxes;
 mod server;
 mod shared;
 mod stream;

@@ -42,18 +42,22 @@ pub fn snapshot<'a>(entries: impl Iterator<Item = Entry<'a>>) -> String {
 
 /// `None` if nothing changed. The documentation says `kind`, and the SDK reads `type`.
 pub fn diff<'a>(entries: impl IntoIterator<Item = Entry<'a>>) -> Option<String> {
-    let mut changes = String::new();
+    let mut entries = entries.into_iter().peekable();
+    entries.peek()?;
+    // Each client has its own, so this avoids `format!` and a string for each part.
+    let mut diff = Vec::with_capacity(256);
+    let mut before = r#"{"type":"diff","changes":["#;
     for Entry { kind, key, value } in entries {
-        let comma = if changes.is_empty() { "" } else { "," };
-        let (kind, key) = (if kind == Kind::Flag { "flag" } else { "config" }, Value::from(key));
-        let (field, value) = value.map_or(("deleted", "true"), |value| ("value", value));
-        write!(
-            changes,
-            r#"{comma}{{"type":"{kind}","kind":"{kind}","key":{key},"{field}":{value}}}"#
-        )
-        .ok();
+        let kind = if kind == Kind::Flag { "flag" } else { "config" };
+        let (field, value) = value.map_or((r#","deleted":"#, "true"), |it| (r#","value":"#, it));
+        let start = [before, r#"{"type":""#, kind, r#"","kind":""#, kind, r#"","key":"#];
+        start.iter().for_each(|part| diff.extend(part.as_bytes()));
+        serde_json::to_writer(&mut diff, key).ok()?;
+        [field, value, "}"].iter().for_each(|part| diff.extend(part.as_bytes()));
+        before = ",";
     }
-    (!changes.is_empty()).then(|| [r#"{"type":"diff","changes":["#, &changes, "]}"].concat())
+    diff.extend(b"]}");
+    String::from_utf8(diff).ok()
 }
 
 /// The documentation says `message`, and the SDK reads `error`.

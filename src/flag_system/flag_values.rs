@@ -26,7 +26,7 @@ pub struct Outcome {
 #[derive(Default)]
 pub struct Values {
     table: Arc<[Outcome]>,
-    picks: Vec<u32>,
+    picks: Arc<[u32]>,
 }
 
 impl Outcome {
@@ -62,7 +62,12 @@ pub const KINDS: [Kind; 2] = [Kind::Flag, Kind::Config];
 impl Values {
     /// `picks` are places in `table`, in the order of their names, and no name comes twice.
     pub fn new(table: Arc<[Outcome]>, picks: Vec<u32>) -> Self {
-        Self { table, picks }
+        Self { table, picks: picks.into() }
+    }
+
+    /// The same places in a table that has the same names in the same order.
+    pub fn in_table(&self, table: Arc<[Outcome]>) -> Self {
+        Self { table, picks: Arc::clone(&self.picks) }
     }
 
     pub fn outcomes(&self) -> impl ExactSizeIterator<Item = &Outcome> {

@@ -16,6 +16,7 @@ mod python_regex;
 mod remote;
 mod scalar;
 mod sdk_quirk;
+mod targeting;
 pub mod webhook;
 
 pub use engine::KeyKind;
@@ -27,3 +28,4 @@ pub use pages::{
 };
 pub use remote::{IDENTITIES_ROUTE, identities_request, is_own_answer, read_identities_answer};
 pub use sdk_quirk::SdkQuirk;
+pub use targeting::Targeting;

@@ -43,12 +43,12 @@ impl<W: ClientWriter> Shard<W> {
         }
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.subscribers.is_empty()
+    pub fn ids(&self) -> Vec<SubscriberId> {
+        self.subscribers.ids()
     }
 
-    /// Makes one turn's worth of the writes that are due.
-    pub fn work(&mut self, cx: &Context<'_>) {
+    /// Makes about `writes` of the writes that are due. Half a millisecond's worth is a good turn.
+    pub fn work(&mut self, cx: &Context<'_>, writes: usize) {
         self.subscribers.set_clock(self.hub.now());
         let messages = self.inbox.take(cx);
         // On any notice, because a shard that was not yet watching is told of no change in it.
@@ -68,7 +68,7 @@ impl<W: ClientWriter> Shard<W> {
                 ShardMessage::AccessChanged => {}
             }
         }
-        self.subscribers.work(W::WRITES_PER_TURN);
+        self.subscribers.work(writes);
     }
 
     pub fn join(&mut self, subscription: Subscription, writer: impl FnOnce(SubscriberId) -> W) {
@@ -83,11 +83,6 @@ impl<W: ClientWriter> Shard<W> {
     /// Asks the writer in `id` how its last write stands. By now the id may be another's.
     pub fn progress(&mut self, id: SubscriberId, check: impl FnOnce(&mut W) -> WriteStatus) {
         self.subscribers.progress(id, check);
-    }
-
-    /// The connection that all its streams share has timed out.
-    pub fn time_out(&mut self) {
-        self.subscribers.clear(WriteStatus::TimedOut);
     }
 
     /// Reports what happened. Returns false if there is more to do, after other tasks' turn.
@@ -127,7 +122,7 @@ impl<W: ClientWriter> Shard<W> {
 
 impl<W: ClientWriter> Drop for Shard<W> {
     fn drop(&mut self) {
-        self.subscribers.clear(WriteStatus::Gone);
+        self.subscribers.clear();
         self.report(false);
     }
 }

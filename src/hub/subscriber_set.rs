@@ -73,10 +73,6 @@ impl<W: ClientWriter> SubscriberSet<W> {
         }
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.groups.is_empty()
-    }
-
     pub fn is_busy(&self) -> bool {
         !self.active_rounds.is_empty()
             || self.next_timer().is_some_and(|timer_due| timer_due <= self.context.now)
@@ -194,9 +190,9 @@ impl<W: ClientWriter> SubscriberSet<W> {
     }
 
     /// Lets everyone go, because their connection is gone.
-    pub fn clear(&mut self, cause: WriteStatus) {
+    pub fn clear(&mut self) {
         for id in self.ids() {
-            self.progress(id, |_| cause);
+            self.progress(id, |_| WriteStatus::Gone);
         }
     }
 
@@ -273,7 +269,7 @@ impl<W: ClientWriter> SubscriberSet<W> {
         }
     }
 
-    fn ids(&self) -> Vec<SubscriberId> {
+    pub fn ids(&self) -> Vec<SubscriberId> {
         let groups = self.groups.iter();
         let ids = groups.flat_map(|(index, group)| {
             group

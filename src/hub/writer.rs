@@ -11,9 +11,6 @@ use crate::{
 
 /// Dropping it cuts the client off.
 pub trait ClientWriter {
-    /// How many writes to make before other tasks get a turn: about half a millisecond's worth.
-    const WRITES_PER_TURN: usize;
-
     /// No write begins until the one before it is [`WriteStatus::Written`].
     fn send(&mut self, frame: &Frame) -> WriteStatus;
 

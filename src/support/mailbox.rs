@@ -1,7 +1,6 @@
 //! A queue from many tasks to one, which takes everything at once.
 //!
-//! Every HTTP/2 connection has one, so it must cost next to nothing while empty; a channel
-//! allocates room for 32 messages. It has no bound: its readers never wait for anything else.
+//! It costs next to nothing while empty, and has no bound: its readers never wait for anything else.
 
 use std::{
     mem,
@@ -36,23 +35,41 @@ impl<T> Mailbox<T> {
     /// Takes what is there, and wakes the task when more comes.
     pub fn take(&self, cx: &Context<'_>) -> Vec<T> {
         let mut inner = self.0.lock();
-        if !inner.reader.as_ref().is_some_and(|reader| reader.will_wake(cx.waker())) {
-            inner.reader = Some(cx.waker().clone());
-        }
+        inner.wake_on_post(cx);
         mem::take(&mut inner.items)
+    }
+
+    /// Takes what is there, and asks for no wake.
+    pub fn take_now(&self) -> Vec<T> {
+        mem::take(&mut self.0.lock().items)
+    }
+
+    /// Is ready if there is something to take.
+    pub fn poll_ready(&self, cx: &Context<'_>) -> Poll<()> {
+        let mut inner = self.0.lock();
+        if !inner.items.is_empty() {
+            return Poll::Ready(());
+        }
+        inner.wake_on_post(cx);
+        Poll::Pending
     }
 
     /// Waits for at least one message. Nothing is lost if the wait is cancelled.
     pub async fn receive(&self) -> Vec<T> {
-        std::future::poll_fn(|cx| {
-            let items = self.take(cx);
-            if items.is_empty() { Poll::Pending } else { Poll::Ready(items) }
-        })
-        .await
+        std::future::poll_fn(|cx| self.poll_ready(cx)).await;
+        self.take_now()
     }
 
     pub fn is(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl<T> Inner<T> {
+    fn wake_on_post(&mut self, cx: &Context<'_>) {
+        if !self.reader.as_ref().is_some_and(|reader| reader.will_wake(cx.waker())) {
+            self.reader = Some(cx.waker().clone());
+        }
     }
 }
 

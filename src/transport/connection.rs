@@ -36,10 +36,12 @@ pub struct Connection {
     activity: Arc<Activity>,
     /// Since it last returned `Pending`.
     reads: u8,
+    /// The last read found nothing, so TLS holds no bytes that it has yet to hand on.
+    is_drained: bool,
     ticket: ConnectionTicket,
 }
 
-/// Only the connection's own task touches it; the atomics are there to make that task `Send`.
+/// Only the connection's own task changes it.
 #[derive(Default)]
 pub struct Activity {
     flushes: AtomicU64,
@@ -112,7 +114,14 @@ impl Connection {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
         }
-        Ok(Self { stream, ahead: ahead.into(), activity: Arc::default(), reads: 0, ticket })
+        Ok(Self {
+            stream,
+            ahead: ahead.into(),
+            activity: Arc::default(),
+            reads: 0,
+            is_drained: false,
+            ticket,
+        })
     }
 
     pub fn is_http2(&self) -> bool {
@@ -158,8 +167,13 @@ impl AsyncRead for Connection {
                 cx.waker().wake_by_ref();
                 return Poll::Pending;
             }
-            ready!(self.stream.pinned()?.poll_read(cx, buf))
-                .map_err(|error| self.activity.note(error))?;
+            // h2 tries to read before each write. This spares it a walk through the TLS state.
+            if let (true, Stream::Tls(tls)) = (self.is_drained, &self.stream) {
+                ready!(tls.get_ref().0.poll_read_ready(cx))?;
+            }
+            let read = self.stream.pinned()?.poll_read(cx, buf);
+            self.is_drained = read.is_pending();
+            ready!(read).map_err(|error| self.activity.note(error))?;
             self.reads = reads + 1;
         } else {
             let mut ahead = std::mem::take(&mut self.ahead);

@@ -1,43 +1,42 @@
-//! TLS handshakes, a few in each of the runtime's rounds, so that a fan-out goes on during a storm.
+//! TLS handshakes. They run on threads of a low priority, so that a fan-out goes on during a storm.
 
 use std::{
-    future::poll_fn,
     io,
     sync::{Arc, LazyLock},
-    task::Poll,
 };
 
-use futures_util::FutureExt;
 use rustls::ServerConfig;
-use tokio::{net::TcpStream, sync::Semaphore};
+use tokio::{
+    net::TcpStream,
+    runtime::{Builder, Runtime},
+    task::JoinSet,
+};
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 
-static PER_ROUND: LazyLock<Semaphore> =
-    LazyLock::new(|| Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from)));
+static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
+    let mut builder = Builder::new_multi_thread();
+    builder.thread_name("tls-handshake").on_thread_start(lower_thread_priority);
+    builder.build().expect("a runtime without I/O opens nothing")
+});
 
-/// Each step goes behind the tasks that are ready to run. No permit is held while waiting for the client.
 pub async fn accept(
     socket: TcpStream,
     config: Arc<ServerConfig>,
 ) -> io::Result<TlsStream<TcpStream>> {
-    let mut accept = TlsAcceptor::from(config).accept(socket);
-    loop {
-        let permit = PER_ROUND.acquire().await;
-        tokio::task::yield_now().await;
-        if let Poll::Ready(outcome) = poll_fn(|cx| Poll::Ready(accept.poll_unpin(cx))).await {
-            return outcome;
-        }
-        drop(permit);
-        until_woken().await;
-    }
+    // Dropping the set ends the handshake, as when its deadline has passed.
+    let mut task = JoinSet::new();
+    task.spawn_on(TlsAcceptor::from(config).accept(socket), RUNTIME.handle());
+    task.join_next().await.ok_or(io::ErrorKind::NotConnected)??
 }
 
-/// The step that is pending has registered this task's waker with the socket.
-fn until_woken() -> impl Future<Output = ()> {
-    let mut has_waited = false;
-    poll_fn(
-        move |_| {
-            if std::mem::replace(&mut has_waited, true) { Poll::Ready(()) } else { Poll::Pending }
-        },
-    )
+/// On a busy core, the thread then gets about a tenth of the time.
+#[cfg(target_os = "linux")]
+#[expect(unsafe_code, reason = "std has no way to ask for this")]
+fn lower_thread_priority() {
+    // SAFETY: takes no pointers.
+    unsafe { libc::nice(10) };
 }
+
+/// Elsewhere, the priority is the whole process's.
+#[cfg(not(target_os = "linux"))]
+fn lower_thread_priority() {}

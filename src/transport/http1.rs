@@ -93,7 +93,7 @@ pub async fn serve(
     match (outcome, phase.into_inner()) {
         (Outcome::Stream, Phase::Streaming(admission, version)) => {
             if let Ok(connection) = connection.detach() {
-                shared.pools.adopt(NewStream {
+                shared.http1_pools.next().post(NewStream {
                     connection,
                     admission,
                     chunked: version != Version::HTTP_10,

@@ -1,6 +1,7 @@
-//! An HTTP/2 connection. One task holds all its streams, so a change wakes it once, queues an
-//! event for each, and leaves in a few large writes.
+//! An HTTP/2 connection. Its task reads the requests, sends the replies, and flushes the events
+//! that a [`pool`] has queued on its streams.
 
+pub mod pool;
 mod reply;
 mod writer;
 
@@ -16,18 +17,19 @@ use std::{
 use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use h2::{Reason, RecvStream, server::SendResponse};
 use http::Request;
+use pool::Pool;
 use tokio::time::{Instant, Sleep, sleep_until, timeout_at};
 use tracing::warn;
-use writer::{Chunk, Http2Writer, StreamEvents};
+use writer::{Chunk, PoolLink};
 
 use super::{
     config::{IDLE_DEADLINE, MAX_HEAD_BYTES},
-    connection::Connection,
-    handler::{Admission, Peer, Response, stream_head},
+    connection::{Activity, Connection},
+    handler::{Peer, Response},
     shared::Shared,
     turn,
 };
-use crate::hub::Shard;
+use crate::support::mailbox::Mailbox;
 
 /// A proxy puts many clients on one connection.
 const MAX_STREAMS: u32 = 10_000;
@@ -46,7 +48,6 @@ pub async fn serve(
     shared: Arc<Shared>,
 ) {
     let activity = connection.activity();
-    let events = StreamEvents::new(Arc::clone(&activity));
     let handshake = h2::server::Builder::new()
         .max_concurrent_streams(MAX_STREAMS)
         .max_header_list_size(MAX_HEAD_BYTES as u32)
@@ -61,22 +62,26 @@ pub async fn serve(
     let mut connection = Http2Connection {
         h2,
         address,
-        shard: Shard::new(&shared.hub),
-        events,
+        activity,
+        first_stream: None,
+        further_streams: None,
         replies: FuturesUnordered::new(),
         goaway_at: shared.hub.connection_age().map(|age| Instant::now() + age),
         idle_until: Some(head_deadline),
         sent_goaway: false,
         // One that comes during a drain has nowhere else to go, and would come straight back.
         drain: (!shared.lifecycle.is_draining()).then(|| shared.lifecycle.drain_began().boxed()),
+        hears_of_drain: false,
         timer: Box::pin(sleep_until(head_deadline)),
         shared,
     };
     while poll_fn(|cx| connection.poll_once(cx)).await == PollOutcome::Busy {
         tokio::task::yield_now().await;
     }
-    if activity.has_timed_out() {
-        connection.shard.time_out();
+    // Dropping h2 resets every stream, and so tells the pools why each has ended.
+    drop(connection.h2);
+    if let Some((_, pool)) = &mut connection.further_streams {
+        pool.take_events();
     }
 }
 
@@ -84,8 +89,10 @@ struct Http2Connection {
     shared: Arc<Shared>,
     h2: h2::server::Connection<Connection, Chunk>,
     address: IpAddr,
-    shard: Shard<Http2Writer>,
-    events: Arc<StreamEvents>,
+    activity: Arc<Activity>,
+    /// To a shared pool.
+    first_stream: Option<Arc<PoolLink>>,
+    further_streams: Option<(Arc<PoolLink>, Box<Pool>)>,
     replies: FuturesUnordered<BoxFuture<'static, ()>>,
     goaway_at: Option<Instant>,
     /// `None` while it has a stream or a request.
@@ -93,6 +100,7 @@ struct Http2Connection {
     sent_goaway: bool,
     /// Resolves when the node begins to drain.
     drain: Option<BoxFuture<'static, ()>>,
+    hears_of_drain: bool,
     timer: Pin<Box<Sleep>>,
 }
 
@@ -105,12 +113,13 @@ enum PollOutcome {
 impl Http2Connection {
     /// Whatever is queued in h2 after it was polled wakes this task again.
     fn poll_once(&mut self, cx: &mut Context<'_>) -> Poll<PollOutcome> {
-        self.shard.work(cx);
+        let is_pool_busy =
+            self.further_streams.as_mut().is_some_and(|(_, pool)| pool.poll_once(cx).is_ready());
         let mut requests = 0;
         while requests < REQUESTS_PER_TURN {
             match self.h2.poll_accept(cx) {
-                Poll::Ready(Some(Ok((request, respond)))) => self.answer(request, respond),
-                Poll::Ready(Some(Err(cause))) if cause.is_library() && !self.shard.is_empty() => {
+                Poll::Ready(Some(Ok((request, respond)))) => self.answer(request, respond, cx),
+                Poll::Ready(Some(Err(cause))) if cause.is_library() && self.has_streams() => {
                     warn!(%cause, "closing an HTTP/2 connection that broke the protocol, with its streams");
                     return Poll::Ready(PollOutcome::Closed);
                 }
@@ -119,31 +128,33 @@ impl Http2Connection {
             }
             requests += 1;
         }
-        while let Poll::Ready(Some(())) = self.replies.poll_next_unpin(cx) {}
-        self.events.report_to(&mut self.shard, cx);
+        while !self.replies.is_empty() && self.replies.poll_next_unpin(cx).is_ready() {}
+        self.links().for_each(PoolLink::report_writes);
 
         if self.is_overdue(cx) {
             Poll::Ready(PollOutcome::Closed)
-        } else if self.shard.end_turn(cx) && requests < REQUESTS_PER_TURN {
+        } else if !is_pool_busy && requests < REQUESTS_PER_TURN {
             Poll::Pending
         } else {
             Poll::Ready(PollOutcome::Busy)
         }
     }
 
-    fn answer(&mut self, request: Request<RecvStream>, mut respond: SendResponse<Chunk>) {
+    fn answer(
+        &mut self,
+        request: Request<RecvStream>,
+        mut respond: SendResponse<Chunk>,
+        cx: &Context<'_>,
+    ) {
         turn::count_request();
         self.idle_until = None;
         let (request, body) = request.into_parts();
         let shared = Arc::clone(&self.shared);
         let head_only = request.method == http::Method::HEAD;
-        let peer = Peer { address: self.address, pins_connection: self.shard.is_empty() };
+        let peer = Peer { address: self.address, pins_connection: !self.has_streams() };
         match shared.handler.handle(&request, peer) {
-            Response::EventStream(Admission { subscription, ticket, headers }) => {
-                if let Ok(send) = respond.send_response(stream_head(headers), false) {
-                    self.shard
-                        .join(subscription, |id| Http2Writer::new(send, id, &self.events, ticket));
-                }
+            Response::EventStream(admission) => {
+                self.link_for_new_stream(cx).open(admission, respond)
             }
             _ if self.replies.len() >= MAX_PENDING_REPLIES => {
                 respond.send_reset(Reason::REFUSED_STREAM)
@@ -159,15 +170,44 @@ impl Http2Connection {
         }
     }
 
+    fn link_for_new_stream(&mut self, cx: &Context<'_>) -> &Arc<PoolLink> {
+        let link = |pool: &Mailbox<_>| {
+            PoolLink::new(pool.clone(), cx.waker().clone(), Arc::clone(&self.activity))
+        };
+        let first = self.first_stream.get_or_insert_with(|| link(self.shared.http2_pools.next()));
+        if !first.has_streams() {
+            return first;
+        }
+        let (further, _) = self.further_streams.get_or_insert_with(|| {
+            // For the new pool's first poll.
+            cx.waker().wake_by_ref();
+            let inbox = Mailbox::default();
+            (link(&inbox), Box::new(Pool::for_one_connection(&self.shared.hub, inbox)))
+        });
+        further
+    }
+
+    fn links(&self) -> impl Iterator<Item = &PoolLink> {
+        let further = self.further_streams.as_ref().map(|(link, _)| &**link);
+        self.first_stream.as_deref().into_iter().chain(further)
+    }
+
+    fn has_streams(&self) -> bool {
+        self.links().any(PoolLink::has_streams)
+    }
+
     /// Sends GOAWAY on a connection that is old or idle, or whose node is draining. Its open
     /// streams go on.
     fn is_overdue(&mut self, cx: &mut Context<'_>) -> bool {
-        if self.drain.take_if(|drain| drain.poll_unpin(cx).is_ready()).is_some()
+        // This task's waker never changes, so one poll is enough to be woken.
+        let must_poll = !std::mem::replace(&mut self.hears_of_drain, true)
+            || self.shared.lifecycle.is_draining();
+        if self.drain.take_if(|drain| must_poll && drain.poll_unpin(cx).is_ready()).is_some()
             && !self.sent_goaway
         {
             self.goaway_at = Some(Instant::now());
         }
-        let is_idle = self.shard.is_empty() && self.replies.is_empty();
+        let is_idle = !self.has_streams() && self.replies.is_empty();
         self.idle_until =
             is_idle.then(|| self.idle_until.unwrap_or_else(|| Instant::now() + IDLE_DEADLINE));
         loop {

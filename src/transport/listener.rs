@@ -4,10 +4,12 @@ use std::{
     io,
     net::IpAddr,
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    panic::AssertUnwindSafe,
     sync::Arc,
     time::Duration,
 };
 
+use futures_util::FutureExt;
 use mio::net::{TcpListener, TcpStream};
 use socket2::{Domain, Socket, Type};
 use tokio::{
@@ -75,7 +77,7 @@ pub async fn accept(listener: AsyncFd<TcpListener>, shared: Arc<Shared>) {
             Ok((socket, from)) => {
                 failing = false;
                 let ticket = ConnectionTicket::new(room);
-                tokio::spawn(serve(socket, from.ip(), ticket, Arc::clone(&shared)));
+                run_or_spawn(serve(socket, from.ip(), ticket, Arc::clone(&shared)));
             }
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
             Err(cause) => {
@@ -85,6 +87,15 @@ pub async fn accept(listener: AsyncFd<TcpListener>, shared: Arc<Shared>) {
                 tokio::time::sleep(PAUSE_AFTER_ERROR).await;
             }
         }
+    }
+}
+
+/// A request for a stream has often come whole with its connection, and then needs no task.
+fn run_or_spawn(serving: impl Future<Output = ()> + Send + 'static) {
+    // A panic ends only this connection, as it would in a task.
+    let mut serving = Box::pin(AssertUnwindSafe(serving).catch_unwind());
+    if serving.as_mut().now_or_never().is_none() {
+        tokio::spawn(serving);
     }
 }
 

@@ -6,10 +6,7 @@ mod writer;
 use std::{
     future::poll_fn,
     io,
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering},
-    },
+    sync::Arc,
     task::{Context, Poll},
     time::Duration,
 };
@@ -18,12 +15,13 @@ use mio::{Events, Registry};
 use tokio::io::{Interest, unix::AsyncFd};
 use writer::Http1Writer;
 
-use super::{connection::RawConnection, handler::Admission, turn::Turn};
+use super::{connection::RawConnection, handler::Admission, pool_inboxes::PoolInboxes, turn::Turn};
 use crate::{
     hub::{Hub, Shard, SubscriberId},
     support::{mailbox::Mailbox, tasks::Tasks},
 };
 
+const WRITES_PER_TURN: usize = 128;
 const EVENTS_PER_TURN: usize = 256;
 
 pub struct NewStream {
@@ -33,37 +31,24 @@ pub struct NewStream {
     pub chunked: bool,
 }
 
-pub struct Pools {
-    inboxes: Vec<Mailbox<NewStream>>,
-    next: AtomicUsize,
-}
-
-impl Pools {
-    pub fn start(hub: &Hub, tasks: &mut Tasks) -> io::Result<Self> {
-        let cores = tokio::runtime::Handle::current().metrics().num_workers();
-        let inboxes: Vec<_> = (0..cores).map(|_| Mailbox::default()).collect();
-        for inbox in &inboxes {
-            let poll = mio::Poll::new()?;
-            let registry = Arc::new(poll.registry().try_clone()?);
-            // SAFETY: a `mio::Poll` owns one descriptor for all its life, and we never replace it.
-            #[expect(unsafe_code, reason = "tokio has no safe way to watch another poll")]
-            let poll = unsafe { AsyncFd::register_with_interest(poll, Interest::READABLE) }?;
-            let pool = Pool {
-                shard: Shard::new(hub),
-                inbox: inbox.clone(),
-                registry,
-                poll,
-                events: Events::with_capacity(EVENTS_PER_TURN),
-            };
-            tasks.spawn(pool.run());
-        }
-        Ok(Self { inboxes, next: AtomicUsize::new(0) })
+pub fn start(hub: &Hub, tasks: &mut Tasks) -> io::Result<PoolInboxes<NewStream>> {
+    let inboxes = PoolInboxes::for_each_core();
+    for inbox in inboxes.all() {
+        let poll = mio::Poll::new()?;
+        let registry = Arc::new(poll.registry().try_clone()?);
+        // SAFETY: a `mio::Poll` owns one descriptor for all its life, and we never replace it.
+        #[expect(unsafe_code, reason = "tokio has no safe way to watch another poll")]
+        let poll = unsafe { AsyncFd::register_with_interest(poll, Interest::READABLE) }?;
+        let pool = Pool {
+            shard: Shard::new(hub),
+            inbox: inbox.clone(),
+            registry,
+            poll,
+            events: Events::with_capacity(EVENTS_PER_TURN),
+        };
+        tasks.spawn(pool.run());
     }
-
-    pub fn adopt(&self, new_stream: NewStream) {
-        self.inboxes[self.next.fetch_add(1, Ordering::Relaxed) % self.inboxes.len()]
-            .post(new_stream);
-    }
+    Ok(inboxes)
 }
 
 struct Pool {
@@ -87,7 +72,7 @@ impl Pool {
 
     /// Is ready while there is more to do.
     fn poll_once(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.shard.work(cx);
+        self.shard.work(cx, WRITES_PER_TURN);
         for NewStream { connection, admission, chunked } in self.inbox.take(cx) {
             let Admission { subscription, ticket, headers } = admission;
             let registry = Arc::clone(&self.registry);

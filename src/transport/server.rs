@@ -3,8 +3,8 @@
 use std::{sync::Arc, time::Duration};
 
 use super::{
-    capacity::Capacity, config::Config, handler::Handler, lifecycle::Lifecycle, listener,
-    pool::Pools, shared::Shared, websocket,
+    capacity::Capacity, config::Config, handler::Handler, http2, lifecycle::Lifecycle, listener,
+    pool, shared::Shared, websocket,
 };
 use crate::{hub::Hub, support::tasks::Tasks};
 
@@ -22,11 +22,20 @@ impl Server {
         handler: Box<dyn Handler>,
         tasks: &mut Tasks,
     ) -> Result<Self, String> {
-        let pools =
-            Pools::start(&hub, tasks).map_err(|error| format!("cannot poll sockets: {error}"))?;
+        let http1_pools =
+            pool::start(&hub, tasks).map_err(|error| format!("cannot poll sockets: {error}"))?;
+        let http2_pools = http2::pool::start_shared(&hub, tasks);
         let websockets = websocket::pool::start(&hub, tasks);
-        let shared =
-            Arc::new(Shared { config, hub, capacity, lifecycle, handler, pools, websockets });
+        let shared = Arc::new(Shared {
+            config,
+            hub,
+            capacity,
+            lifecycle,
+            handler,
+            http1_pools,
+            http2_pools,
+            websockets,
+        });
         for &address in &shared.config.listen {
             let accepting =
                 listener::accept(listener::bind(address, &shared.config)?, Arc::clone(&shared));

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::{
-    capacity::Capacity, config::Config, handler::Handler, lifecycle::Lifecycle, pool::Pools,
-    websocket::pool::NewSocket,
+    capacity::Capacity, config::Config, handler::Handler, http2::pool::StreamEvent,
+    lifecycle::Lifecycle, pool::NewStream, pool_inboxes::PoolInboxes, websocket::pool::NewSocket,
 };
 use crate::{hub::Hub, support::mailbox::Mailbox};
 
@@ -14,6 +14,7 @@ pub struct Shared {
     pub capacity: Arc<Capacity>,
     pub lifecycle: Arc<Lifecycle>,
     pub handler: Box<dyn Handler>,
-    pub pools: Pools,
+    pub http1_pools: PoolInboxes<NewStream>,
+    pub http2_pools: PoolInboxes<StreamEvent>,
     pub websockets: Mailbox<NewSocket>,
 }

@@ -7,21 +7,21 @@ use std::{
 
 use crate::{hub::SubscriberId, support::mailbox::Mailbox};
 
-struct SubscriberWaker {
+struct SubscriberWaker<T> {
     id: SubscriberId,
-    woken: Mailbox<SubscriberId>,
+    woken: Mailbox<T>,
 }
 
-pub fn new(id: SubscriberId, woken: &Mailbox<SubscriberId>) -> Waker {
+pub fn new<T: From<SubscriberId> + Send + 'static>(id: SubscriberId, woken: &Mailbox<T>) -> Waker {
     Arc::new(SubscriberWaker { id, woken: woken.clone() }).into()
 }
 
-impl Wake for SubscriberWaker {
+impl<T: From<SubscriberId>> Wake for SubscriberWaker<T> {
     fn wake(self: Arc<Self>) {
         self.wake_by_ref();
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        self.woken.post(self.id);
+        self.woken.post(self.id.into());
     }
 }

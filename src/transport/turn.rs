@@ -21,16 +21,23 @@ pub fn count_request() {
 
 #[derive(Default)]
 pub struct Turn {
+    shortest: Duration,
     ends_at: Option<Instant>,
 }
 
 impl Turn {
+    /// For a pool whose steps may be so short that a yield after each would cost more than they do.
+    pub fn of_at_least(shortest: Duration) -> Self {
+        Self { shortest, ends_at: None }
+    }
+
     pub async fn yield_if_over(&mut self) {
         if self.ends_at.is_none_or(|at| Instant::now() >= at) {
             let before = REQUESTS.load(Relaxed);
             tokio::task::yield_now().await;
             let requests = REQUESTS.load(Relaxed).wrapping_sub(before);
-            self.ends_at = Some(Instant::now() + (TURN_PER_REQUEST * requests).min(LONGEST_TURN));
+            let length = (TURN_PER_REQUEST * requests).clamp(self.shortest, LONGEST_TURN);
+            self.ends_at = Some(Instant::now() + length);
         }
     }
 }

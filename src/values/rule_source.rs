@@ -14,7 +14,7 @@ use crate::{
 pub struct RuleSource {
     pub key: EnvironmentKey,
     pub demand: watch::Sender<Demand>,
-    pub status: watch::Sender<Status>,
+    pub status: watch::Sender<State>,
     /// Apart from `status`, so that a new client wakes no other.
     pub admission: watch::Sender<Admission>,
     pub known_keys: KnownKeys,
@@ -28,13 +28,6 @@ pub struct Demand {
     pub joins: u64,
     pub version: Version,
     pub latest: Option<Stored>,
-}
-
-#[derive(Clone, Default)]
-pub struct Status {
-    /// Grows each time that the state is set.
-    pub number: u64,
-    pub state: State,
 }
 
 /// A new client may have newer values from another node. So it gets none from here until the rules
@@ -79,7 +72,7 @@ impl RuleSource {
     }
 
     pub fn publish(&self, version: Version, rules: &Rules) {
-        let is_known = matches!(&self.status.borrow().state, State::Ready(known, old) if *known == version && old.is_same(rules));
+        let is_known = matches!(&*self.status.borrow(), State::Ready(known, old) if *known == version && old.is_same(rules));
         if !is_known {
             self.set(State::Ready(version, rules.clone()));
         }
@@ -94,20 +87,19 @@ impl RuleSource {
     }
 
     pub fn report_no_evaluator(&self) {
-        if !matches!(self.status.borrow().state, State::NoEvaluator) {
+        if !matches!(*self.status.borrow(), State::NoEvaluator) {
             self.set(State::NoEvaluator);
         }
     }
 
     /// The environment may have got an evaluator or a mirror.
     pub fn expect_rules(&self) {
-        if matches!(self.status.borrow().state, State::NoEvaluator) {
+        if matches!(*self.status.borrow(), State::NoEvaluator) {
             self.set(State::Starting);
         }
     }
 
     fn set(&self, state: State) {
-        self.status
-            .send_modify(|status| (status.number, status.state) = (status.number + 1, state));
+        self.status.send_replace(state);
     }
 }

@@ -8,6 +8,7 @@ use std::{
     time::Duration,
 };
 
+use futures_util::stream::BoxStream;
 use serde_json::{Map, Value};
 use tokio::time::{Sleep, sleep};
 
@@ -78,6 +79,12 @@ impl ValuesSession {
             payload: Payload::Computed,
             client_key: self.caller.key,
         }
+    }
+
+    /// New rules wake no session. After each item of this stream, [`poll`](Self::poll) all the
+    /// sessions of the environment.
+    pub fn rule_updates(&self) -> BoxStream<'static, ()> {
+        self.tracker.rule_updates()
     }
 
     /// Requests are answered in order, so the next is not read while one waits.

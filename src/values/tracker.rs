@@ -1,32 +1,40 @@
 //! One client's view of its environment's rule source.
 
 use std::{
+    pin::Pin,
     sync::Arc,
     task::{self, Poll, ready},
     time::Duration,
 };
 
-use futures_util::{FutureExt, future::BoxFuture};
+use futures_util::{
+    FutureExt, StreamExt,
+    future::BoxFuture,
+    stream::{self, BoxStream},
+};
 use tokio::{
     sync::watch,
-    time::{Instant, timeout_at},
+    time::{Instant, Sleep, sleep},
 };
 
 use super::{
     error::NoValues,
     flag_api::pause_after,
     remote::RemoteEvaluations,
-    rule_source::{Admission, RuleSource, Rules, State, Status},
+    rule_source::{Admission, RuleSource, Rules, State},
 };
 use crate::{
     change::Stored,
-    flag_system::{Context, Values, flagsmith::Snapshot},
+    flag_system::{
+        Context, Values,
+        flagsmith::{Snapshot, Targeting},
+    },
     hub::Version,
 };
 
 pub struct Tracker {
     source: Arc<RuleSource>,
-    status: watch::Receiver<Status>,
+    status: watch::Receiver<State>,
     /// The client's number among the joins, until it is admitted.
     join: Option<u64>,
     wanted: Version,
@@ -37,17 +45,23 @@ pub struct Tracker {
 /// All that belongs to one context.
 struct Work {
     context: Arc<Context>,
-    /// The number of the status that was last acted on.
-    seen: Option<u64>,
+    /// It has yet to act on the status, even if that has not changed.
+    is_due: bool,
     seen_failures: u64,
-    /// The last values that were evaluated here, with their document's fingerprint.
-    local: Option<(u64, Arc<Values>)>,
+    local: Option<LocalValues>,
     evaluation: Option<BoxFuture<'static, Result<NewValues, NoValues>>>,
-    /// Resolves when there may be something to evaluate.
-    wait: Option<BoxFuture<'static, ()>>,
+    /// Resolves when the client may have been admitted.
+    admission: Option<BoxFuture<'static, ()>>,
     /// How often in a row the flag API has failed for it, and when to try again.
     failures: u32,
-    retry_at: Option<Instant>,
+    retry: Option<Pin<Box<Sleep>>>,
+}
+
+/// The last values that were evaluated on this node, and what they rest on.
+struct LocalValues {
+    values: Arc<Values>,
+    fingerprint: u64,
+    targeting: Option<Targeting>,
 }
 
 pub struct NewValues {
@@ -75,21 +89,21 @@ impl Tracker {
 
     /// Whether the client can expect values.
     pub fn is_evaluating(&self) -> bool {
-        self.work.is_some() && !matches!(self.status.borrow().state, State::NoEvaluator)
+        self.work.is_some() && !matches!(*self.status.borrow(), State::NoEvaluator)
     }
 
     /// From now on, [`poll_next`](Self::poll_next) returns values for this context only.
     pub fn set_context(&mut self, context: Context) {
         self.work = Some(Work {
             context: Arc::new(context),
-            seen: None,
+            is_due: true,
             // The next fetch may work, so an old failure is no answer.
             seen_failures: self.source.admission.borrow().failures,
             local: None,
             evaluation: None,
-            wait: None,
+            admission: None,
             failures: 0,
-            retry_at: None,
+            retry: None,
         });
     }
 
@@ -104,6 +118,13 @@ impl Tracker {
         });
     }
 
+    pub fn rule_updates(&self) -> BoxStream<'static, ()> {
+        let next = async |mut status: watch::Receiver<State>| {
+            status.changed().await.ok().map(|()| ((), status))
+        };
+        stream::unfold(self.source.status.subscribe(), next).boxed()
+    }
+
     pub fn deletions(&self, values: &Values, sent: &Values) -> Option<String> {
         self.source.known_keys.deletions(values, sent)
     }
@@ -116,15 +137,15 @@ impl Tracker {
                 work.finish(outcome.as_ref().err());
                 return Poll::Ready(outcome);
             }
-            if let Some(wait) = &mut work.wait {
+            if let Some(wait) = &mut work.admission {
                 ready!(wait.poll_unpin(cx));
-                work.wait = None;
+                work.admission = None;
             }
             if let Some(join) = self.join {
                 let mut admission = self.source.admission.subscribe();
                 let Admission { joins, failures } = *admission.borrow_and_update();
                 if joins < join {
-                    work.wait = Some(changed(admission, None).boxed());
+                    work.admission = Some(async move { drop(admission.changed().await) }.boxed());
                     if std::mem::replace(&mut work.seen_failures, failures) != failures {
                         return Poll::Ready(Err(NoValues::FlagApiFailed));
                     }
@@ -132,31 +153,20 @@ impl Tracker {
                 }
                 self.join = None;
             }
-            let Status { number, state } = self.status.borrow_and_update().clone();
-            if work.is_due(number) {
-                if let Some(new) = work.begin(state)? {
-                    return Poll::Ready(Ok(new));
-                }
-            } else {
-                work.wait = Some(changed(self.status.clone(), work.retry_at).boxed());
+            let is_retry = work.retry.take_if(|pause| pause.poll_unpin(cx).is_ready()).is_some();
+            let has_changed = self.status.has_changed().unwrap_or(false);
+            if !(std::mem::take(&mut work.is_due) || is_retry || has_changed) {
+                return Poll::Pending;
+            }
+            let state = self.status.borrow_and_update().clone();
+            if let Some(new) = work.begin(state)? {
+                return Poll::Ready(Ok(new));
             }
         }
     }
 }
 
-async fn changed<T>(mut status: watch::Receiver<T>, deadline: Option<Instant>) {
-    match deadline {
-        Some(deadline) => drop(Box::pin(timeout_at(deadline, status.changed())).await),
-        None => drop(status.changed().await),
-    }
-}
-
 impl Work {
-    fn is_due(&mut self, number: u64) -> bool {
-        let is_retry = self.retry_at.take_if(|at| *at <= Instant::now()).is_some();
-        self.seen.replace(number) != Some(number) || is_retry
-    }
-
     /// Returns the values, unless the flag API must be asked for them.
     fn begin(&mut self, state: State) -> Result<Option<NewValues>, NoValues> {
         match state {
@@ -175,18 +185,25 @@ impl Work {
         Ok(None)
     }
 
-    /// An announcement that changed nothing costs no evaluation.
+    /// An announcement that changed nothing costs no evaluation. Nor does one that changed only values.
     fn evaluate(&mut self, snapshot: &Snapshot) -> Arc<Values> {
-        self.local.take_if(|(fingerprint, _)| *fingerprint != snapshot.fingerprint);
-        let evaluate = || (snapshot.fingerprint, Arc::new(snapshot.engine.evaluate(&self.context)));
-        Arc::clone(&self.local.get_or_insert_with(evaluate).1)
+        let Snapshot { fingerprint, targeting, ref engine, .. } = *snapshot;
+        let values = match self.local.take() {
+            Some(old) if old.fingerprint == fingerprint => old.values,
+            Some(old) if targeting.is_some() && old.targeting == targeting => {
+                Arc::new(engine.with_same_picks(&old.values))
+            }
+            _ => Arc::new(engine.evaluate(&self.context)),
+        };
+        let local = LocalValues { values, fingerprint, targeting };
+        Arc::clone(&self.local.insert(local).values)
     }
 
     fn finish(&mut self, cause: Option<&NoValues>) {
         let has_failed = cause == Some(&NoValues::FlagApiFailed);
         self.evaluation = None;
         self.failures = if has_failed { self.failures + 1 } else { 0 };
-        self.retry_at = has_failed.then(|| Instant::now() + pause_after(self.failures));
+        self.retry = has_failed.then(|| Box::pin(sleep(pause_after(self.failures))));
     }
 }
 

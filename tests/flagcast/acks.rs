@@ -112,6 +112,32 @@ async fn a_stream_that_is_reset_with_its_event_queued_acknowledges_nothing() {
     assert_eq!(install.metric(r#"acks_total{consumer="client"}"#).await, 0.0);
 }
 
+/// A connection's first stream is in another pool than its further ones.
+#[tokio::test]
+async fn each_stream_of_a_connection_is_acknowledged_for_its_own_write() {
+    let install = Install::start(Backend::PerClient).await;
+    let connection = install.http2(0).await.unwrap();
+    let first = connection.subscribe("prod").await;
+    let (second, third) = tokio::join!(connection.subscribe("prod"), connection.subscribe("prod"));
+    install.nats().until_client_consumers(3).await;
+    install.publisher().publish("prod", 100).await;
+    until_clients_stand(install.nats(), &[(0, 1); 3]).await;
+
+    drop((first, second));
+    install.nats().until_client_consumers(1).await;
+    let in_firsts_place = connection.subscribe("prod").await;
+    install.nats().until_client_consumers(2).await;
+    let last = sequence(&install.publisher().publish("prod", 200).await);
+    until_clients_stand(install.nats(), &[(0, 1), (0, 2)]).await;
+
+    connection.set_window(Http2::OPEN);
+    let mut streams = [third, in_firsts_place].map(Stream::from);
+    for stream in &mut streams {
+        stream.reaches(200).await;
+    }
+    until_clients_stand(install.nats(), &[(last, 0); 2]).await;
+}
+
 #[tokio::test]
 async fn in_shared_delivery_a_stalled_client_delays_the_ack_but_not_the_next_change() {
     let nats = Nats::start().await;

@@ -89,6 +89,8 @@ async fn a_new_client_refetches_once_unless_its_id_is_current(backend: Backend) 
         let mut events = stream.events_until_heartbeat().await;
         if path == FEATURE_SIGNALS {
             assert_eq!(said(events.remove(0)), ("connected".into(), json!({ "env_id": "env" })));
+            // Its repeat is due at about the time of the heartbeat.
+            events.dedup();
         }
         events
     };

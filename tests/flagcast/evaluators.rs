@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use crate::{
     support::{
         Backend, FlagApi, Node, Socket, TIMEOUT,
-        documents::{document, feature},
+        documents::{document, feature, identity, segment, with_variant},
         flag_api::{DOCUMENT, EVALUATE, answer},
         process::{Process, repository, tool},
     },
@@ -243,4 +243,83 @@ async fn a_flag_api_that_nobody_needs_does_not_count_as_down() {
     node.until_metric("evaluators_down", 1).await;
     drop(socket);
     node.until_metric("evaluators_down", 0).await;
+}
+
+/// A node evaluates again only if an edit can move a client to another outcome.
+#[tokio::test]
+async fn after_each_kind_of_edit_a_connected_client_has_what_a_new_one_gets() {
+    let (node, api) = with_banner(Backend::Embedded, |node| node).await;
+    let [a, b] = [("a", 1), ("bb", 2)].map(|(name, value)| feature(name, true, json!(value)));
+    let mut split = with_variant(feature("ccc", true, json!("control")), "variant");
+    split["multivariate_feature_state_values"][0]["percentage_allocation"] = 50.into();
+    let overrides = |value| [feature("a", true, json!(value))];
+    let segments = [segment("pro", &overrides("for pro")), segment("none", &overrides("for none"))];
+    let mut document = document(1, &[feature("revision", true, json!(0)), a, b, split], &segments);
+    document["identity_overrides"] = json!([identity("u0", &[feature("bb", true, json!("own"))])]);
+    let first = "/project/segments/0/rules/0/conditions/0";
+    let second = "/project/segments/1/rules/0/conditions/0";
+    let reading = |path, value| json!({ "property_": path, "operator": "EQUAL", "value": value });
+    // Each with whether it changes what some client gets.
+    let edits = [
+        ("/feature_states/2/enabled", json!(false), true),
+        ("/feature_states/2/feature_state_value", json!("new"), true),
+        ("/project/segments/0/feature_states/0/feature_state_value", json!("new"), true),
+        ("/feature_states/3/django_id", json!(77), true),
+        (
+            "/feature_states/3/multivariate_feature_state_values/0/percentage_allocation",
+            json!(10),
+            true,
+        ),
+        ("/api_key", json!("other-key"), true),
+        ("/identity_overrides/0/identifier", json!("u1"), true),
+        (&format!("{first}/value"), json!("free"), true),
+        ("/allow_client_traits", json!(false), true),
+        (second, reading("$.environment.name", "renamed"), false),
+        ("/name", json!("renamed"), true),
+        ("/allow_client_traits", json!(true), true),
+        ("/project/segments/1/feature_states/0/feature_segment", json!({ "priority": 0 }), true),
+        (second, json!({ "operator": "PERCENTAGE_SPLIT", "value": "50" }), true),
+        ("/project/segments/1/id", json!(99), true),
+        ("/project/server_key_only_feature_ids", json!([3]), true),
+        ("/hide_disabled_flags", json!(true), true),
+        ("/feature_states/2/enabled", json!(true), true),
+        ("/feature_states/2/feature/name", json!("b2"), true),
+        (second, reading("$.flags.b2.value", "newer"), true),
+        ("/feature_states/2/feature_state_value", json!("newer"), true),
+    ];
+
+    api.serve(DOCUMENT, document.clone(), &[]);
+    node.publish("env", 1).await;
+    let connect = || {
+        join_all((0..24).map(async |user| {
+            let plan = ["pro", "free"][user % 2];
+            let context = json!({ "user_id": format!("u{user}"), "plan": plan });
+            Socket::subscribed(&node, "key", context).await
+        }))
+    };
+    let values_at = async |sockets: &mut Vec<Socket>, revision: usize| {
+        join_all(sockets.iter_mut().map(async |socket| {
+            socket.until_config("revision", revision).await;
+            let mut held = socket.held.clone();
+            held["configs"]["revision"].take();
+            held
+        }))
+        .await
+    };
+    let mut connected = connect().await;
+    let mut before = values_at(&mut connected, 0).await;
+    for (revision, (path, value, has_effect)) in (1..).zip(edits) {
+        let (parent, field) = path.rsplit_once('/').unwrap();
+        match document.pointer_mut(path) {
+            Some(old) => *old = value,
+            None => document.pointer_mut(parent).unwrap()[field] = value,
+        }
+        document["feature_states"][0]["feature_state_value"] = revision.into();
+        api.serve(DOCUMENT, document.clone(), &[]);
+        node.publish("env", 1).await;
+        let after = values_at(&mut connected, revision).await;
+        assert_eq!(after, values_at(&mut connect().await, revision).await, "{path}");
+        assert_eq!(after != before, has_effect, "{path}");
+        before = after;
+    }
 }

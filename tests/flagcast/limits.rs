@@ -270,6 +270,8 @@ async fn a_slow_head_or_body_and_an_idle_connection_are_closed_but_a_stream_is_n
     };
     let idle_http2 = node.http2(Http2::OPEN).await.unwrap();
     idle_http2.request(Request::get("/livez").body(Bytes::new()).unwrap()).await.unwrap();
+    let left_by_its_streams = node.http2(Http2::OPEN).await.unwrap();
+    drop(join_all(["a", "b"].map(|key| left_by_its_streams.subscribe(key))).await);
     let idle = send("GET /livez HTTP/1.1\r\n\r\n").await;
     let mut second_head = send("GET /livez HTTP/1.1\r\n\r\n").await;
     second_head.read_exact(&mut [0; 12]).await.unwrap();
@@ -293,11 +295,27 @@ async fn a_slow_head_or_body_and_an_idle_connection_are_closed_but_a_stream_is_n
     until_closed(idle, 70).await;
     assert!(opened_at.elapsed() >= seconds(60), "proxies keep idle connections for a minute");
     let only_streams_and_this_request = async || node.metric("connections_open").await == 3.0;
-    within(seconds(10), "the idle HTTP/2 connection is closed", only_streams_and_this_request)
+    within(seconds(10), "the idle HTTP/2 connections are closed", only_streams_and_this_request)
         .await;
 
     node.publish("prod", 100).await;
     join_all(streams.iter_mut().map(|stream| stream.reaches(100))).await;
+}
+
+#[tokio::test]
+async fn tls_handshakes_have_a_low_priority_and_a_deadline() {
+    let node = Node::embedded().tls(&Arc::new(Certificates::new())).start().await;
+    let mut unfinished = node.tcp().await.unwrap();
+    unfinished.write_all(&[0x16, 3, 1]).await.unwrap();
+    until_closed(unfinished, 20).await;
+
+    let nice_of = |name: &str| {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", node.process.id())).unwrap();
+        let mut stats = threads.flat_map(|it| std::fs::read_to_string(it?.path().join("stat")));
+        let stat = stats.find(|stat| stat.contains(&format!("({name}"))).unwrap();
+        stat.split(' ').nth(18).unwrap().parse::<i32>().unwrap()
+    };
+    assert!(nice_of("tls-handshake") > nice_of("tokio"));
 }
 
 #[tokio::test]

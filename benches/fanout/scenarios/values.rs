@@ -1,14 +1,14 @@
 //! WebSocket clients, each with a context of its own and 100 flags, beside the plain fan-out.
 
-use std::{sync::mpsc, thread};
+use std::{ops::Range, sync::mpsc, thread};
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::table::{self, MEMORY, TIME};
 use crate::{
     Size,
     clients::{Clients, Protocol},
-    environment::{PLANS, hundred_flags, many_rules},
+    environment::{PLANS, hundred_flags, hundred_flags_and_a_new_rule, many_rules},
     figures::{Figures, median, millis},
     server::{Kind, Options, ServerUnderTest},
     support::{FlagApi, flag_api::DOCUMENT},
@@ -16,6 +16,7 @@ use crate::{
 };
 
 const DIFF_TIME: &str = "POST to last diff, ms";
+const DIFF_TIME_AFTER_RULE: &str = "the same if a rule changes too, ms";
 const CHANGES_PER_ROUND: u64 = 5;
 
 pub async fn run(size: Size) {
@@ -46,11 +47,12 @@ pub async fn run(size: Size) {
     for (_, _, column) in cases {
         let plain = plain.median(TIME, &column);
         figures.add("the plain fan-out, ms", &column, plain);
-        figures.add(
-            "**time against the plain fan-out**",
-            &column,
-            figures.median(DIFF_TIME, &column) / plain,
-        );
+        for (ratio, row) in [
+            ("**time against the plain fan-out**", DIFF_TIME),
+            ("**the same if a rule changes too**", DIFF_TIME_AFTER_RULE),
+        ] {
+            figures.add(ratio, &column, figures.median(row, &column) / plain);
+        }
     }
     figures.print();
     println!();
@@ -72,23 +74,41 @@ async fn round(
     server.until_consumers(clients).await;
 
     let (requests_before, cpu_before) = (api.requests(DOCUMENT).len(), usage::cpu(&processes));
-    let mut times = Vec::new();
-    for time in 2..2 + CHANGES_PER_ROUND {
-        api.serve(DOCUMENT, hundred_flags(time), &[]);
-        let sent = server.publisher.send_time("prod", time).await;
-        times.push(millis(
-            client_set.until_all_have(format!("revision {time}").as_bytes()) - sent.at,
-        ));
-        server.publisher.confirm().await;
-        server.settle(clients).await;
-    }
+    let times = 2..2 + CHANGES_PER_ROUND;
+    let time =
+        time_to_last_diff(&mut server, api, &mut client_set, times.clone(), hundred_flags).await;
     let (changes, clients) = (CHANGES_PER_ROUND as f64, clients as f64);
     let cpu = usage::cpu(&processes) - cpu_before;
-    figures.add(DIFF_TIME, column, median(times));
+    figures.add(DIFF_TIME, column, time);
     figures.add("CPU per delivery, µs", column, 1000.0 * millis(cpu) / (clients * changes));
     figures.add(MEMORY, column, (usage::memory_kib(&processes) - memory_before) / clients);
     let requests = api.requests(DOCUMENT).len() - requests_before;
     figures.add("requests to the flag API per change", column, requests as f64 / changes);
+
+    let (times, document) =
+        (times.end..times.end + CHANGES_PER_ROUND, hundred_flags_and_a_new_rule);
+    let time = time_to_last_diff(&mut server, api, &mut client_set, times, document).await;
+    figures.add(DIFF_TIME_AFTER_RULE, column, time);
+}
+
+/// The median, in milliseconds, of a change at each of `times`.
+async fn time_to_last_diff(
+    server: &mut ServerUnderTest,
+    api: &FlagApi,
+    client_set: &mut Clients,
+    times: Range<u64>,
+    document: fn(u64) -> Value,
+) -> f64 {
+    let mut samples = Vec::new();
+    for time in times {
+        api.serve(DOCUMENT, document(time), &[]);
+        let sent = server.publisher.send_time("prod", time).await;
+        let last_at = client_set.until_all_have(format!("revision {time}").as_bytes());
+        samples.push(millis(last_at - sent.at));
+        server.publisher.confirm().await;
+        server.settle(client_set.streams()).await;
+    }
+    median(samples)
 }
 
 fn connect(server: &ServerUnderTest, clients: usize) -> Clients {

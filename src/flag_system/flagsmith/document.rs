@@ -38,7 +38,7 @@ pub struct Segment {
     pub feature_states: Vec<FeatureState>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, Hash)]
 pub struct Rule {
     #[serde(rename = "type")]
     pub quantifier: Quantifier,
@@ -48,7 +48,7 @@ pub struct Rule {
     pub rules: Vec<Rule>,
 }
 
-#[derive(Clone, Copy, Deserialize)]
+#[derive(Clone, Copy, Deserialize, Hash)]
 #[serde(rename_all = "UPPERCASE")]
 pub enum Quantifier {
     All,
@@ -56,7 +56,7 @@ pub enum Quantifier {
     None,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, Hash)]
 pub struct Condition {
     #[serde(rename = "property_", default, deserialize_with = "or_default")]
     pub property: String,

@@ -50,6 +50,7 @@ pub enum KeyKind {
 /// A place in the table of outcomes.
 pub type OutcomeIndex = u32;
 
+#[derive(Hash)]
 pub struct Feature {
     pub id: i64,
     pub kind: Option<String>,
@@ -60,6 +61,7 @@ pub struct Feature {
     pub overrides: Vec<Override>,
 }
 
+#[derive(Hash)]
 pub struct Override {
     pub segment: usize,
     pub priority: i64,

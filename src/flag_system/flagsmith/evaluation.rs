@@ -62,6 +62,11 @@ impl Engine {
         Values::new(Arc::clone(&self.table), picks)
     }
 
+    /// What [`evaluate`](Self::evaluate) would give, if `earlier` is from an engine with the same targeting.
+    pub fn with_same_picks(&self, earlier: &Values) -> Values {
+        earlier.in_table(Arc::clone(&self.table))
+    }
+
     /// Leaves out what the API hides from this kind of key.
     pub(super) fn visible(
         &self,

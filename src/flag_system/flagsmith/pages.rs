@@ -14,7 +14,13 @@ use serde_json::{
     value::{RawValue, to_raw_value},
 };
 
-use super::{content::Content, engine::Engine, scalar};
+use super::{
+    content::Content,
+    document::Document,
+    engine::Engine,
+    scalar,
+    targeting::{self, Targeting},
+};
 use crate::{
     change::{EnvironmentKey, Time},
     flag_system::json::unreadable,
@@ -34,6 +40,7 @@ pub struct Snapshot {
     pub content: Content,
     /// Of the content.
     pub fingerprint: u64,
+    pub targeting: Option<Targeting>,
     pub engine: Engine,
 }
 
@@ -63,11 +70,14 @@ impl Snapshot {
             fields.insert("identity_overrides".into(), &all_overrides);
         }
         let json = serde_json::to_string(&fields)?;
-        let engine = Engine::new(serde_json::from_str(&json)?);
+        let document: Document = serde_json::from_str(&json)?;
+        let digest_of_rules = targeting::digest_of_rules(&document.project.segments);
+        let engine = Engine::new(document);
         let content = Content::of(fields)?;
         Ok(Self {
             updated_at: updated_at.and_then(|time| scalar::print(&time).parse().ok()),
             fingerprint: content.fingerprint(),
+            targeting: Targeting::of(&engine, digest_of_rules),
             engine,
             content,
             json: json.into(),

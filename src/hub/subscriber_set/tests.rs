@@ -68,8 +68,6 @@ impl Peer {
 struct FakeWriter(Rc<RefCell<Peer>>);
 
 impl ClientWriter for FakeWriter {
-    const WRITES_PER_TURN: usize = 2;
-
     fn send(&mut self, frame: &Frame) -> WriteStatus {
         let mut peer = self.0.borrow_mut();
         assert!(peer.in_flight.replace(frame.clone()).is_none(), "two writes in flight");
@@ -233,7 +231,7 @@ impl World {
             }),
             Step::Leave(peer) => self.act(peer, |_| WriteStatus::Gone),
             Step::Wait(span) => self.subscribers.set_clock(self.subscribers.context.now + span),
-            Step::Turn => self.subscribers.work(FakeWriter::WRITES_PER_TURN),
+            Step::Turn => self.subscribers.work(2),
         }
         self.check_nothing_is_acknowledged_early();
         self.check_reach();
@@ -369,8 +367,8 @@ proptest! {
         }
         prop_assert_eq!(world.released.len(), world.changes.len());
 
-        world.subscribers.clear(WriteStatus::Gone);
-        prop_assert!(world.subscribers.is_empty() && world.subscribers.next_timer().is_none());
+        world.subscribers.clear();
+        prop_assert!(world.subscribers.ids().is_empty() && world.subscribers.next_timer().is_none());
     }
 }
 

@@ -4,70 +4,108 @@
 //! control, and the connection was flushed after that. Neither is enough alone. Nor is the frame's
 //! drop, which a reset causes too.
 
-use std::{sync::Arc, task::Context};
-
-use bytes::{Buf, Bytes};
-use h2::SendStream;
-use parking_lot::Mutex;
-
-use crate::{
-    flag_system::Frame,
-    hub::{ClientWriter, EndReason, Shard, SubscriberId, WriteStatus},
-    support::mailbox::Mailbox,
-    transport::{capacity::StreamTicket, connection::Activity, subscriber_waker},
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
+    task::{Context, Waker},
 };
 
-/// Subscriber ids are reused; a connection's stream ids are not.
-#[derive(Clone, Copy)]
-struct Address {
-    id: SubscriberId,
-    stream_id: u32,
+use bytes::{Buf, Bytes};
+use h2::{SendStream, server::SendResponse};
+use parking_lot::Mutex;
+
+use super::pool::StreamEvent;
+use crate::{
+    flag_system::Frame,
+    hub::{ClientWriter, EndReason, SubscriberId, WriteStatus},
+    support::mailbox::Mailbox,
+    transport::{
+        capacity::StreamTicket, connection::Activity, handler::Admission, subscriber_waker,
+    },
+};
+
+/// A pool reuses its subscriber ids, so it also numbers its streams.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Address {
+    pub id: SubscriberId,
+    pub number: u32,
 }
 
-/// What h2 has done with one connection's streams.
-pub struct StreamEvents {
+/// What a connection and a pool share about the streams that they have in common.
+pub struct PoolLink {
+    pool: Mailbox<StreamEvent>,
+    connection: Waker,
     activity: Arc<Activity>,
-    /// Frames that h2 has taken whole, each with the number of flushes before that.
-    taken: Mutex<Vec<(Address, u64)>>,
-    /// Streams that may have been reset.
-    maybe_reset: Mailbox<SubscriberId>,
+    open_streams: AtomicUsize,
+    unflushed: Mutex<Unflushed>,
 }
 
-impl StreamEvents {
-    pub fn new(activity: Arc<Activity>) -> Arc<Self> {
-        Arc::new(Self { activity, taken: Mutex::default(), maybe_reset: Mailbox::default() })
+#[derive(Default)]
+struct Unflushed {
+    /// Frames that h2 has taken whole, each with the number of flushes before that.
+    taken: Vec<(Address, u64)>,
+    /// Empty last frames, of which h2 tells nothing. They need no window, so its next poll takes them.
+    ends: Vec<Address>,
+}
+
+/// Counts in its link's open streams until it is dropped.
+pub struct OpenStream(Arc<PoolLink>);
+
+impl PoolLink {
+    pub fn new(
+        pool: Mailbox<StreamEvent>,
+        connection: Waker,
+        activity: Arc<Activity>,
+    ) -> Arc<Self> {
+        let (open_streams, unflushed) = Default::default();
+        Arc::new(Self { pool, connection, activity, open_streams, unflushed })
     }
 
-    /// Resets come first, so that a stream that was reset never counts as written.
-    pub fn report_to(&self, shard: &mut Shard<Http2Writer>, cx: &Context<'_>) {
-        for id in self.maybe_reset.take(cx) {
-            shard.progress(id, Http2Writer::watch_for_reset);
+    pub fn open(self: &Arc<Self>, admission: Admission, respond: SendResponse<Chunk>) {
+        self.open_streams.fetch_add(1, Ordering::Relaxed);
+        let stream = (admission, respond, OpenStream(Arc::clone(self)));
+        self.pool.post(StreamEvent::Opened(Box::new(stream)));
+    }
+
+    pub fn has_streams(&self) -> bool {
+        self.open_streams.load(Ordering::Relaxed) > 0
+    }
+
+    /// The connection calls it after each poll of h2.
+    pub fn report_writes(&self) {
+        let (Unflushed { taken, ends }, flushes) =
+            (&mut *self.unflushed.lock(), self.activity.flushes());
+        let flushed = taken.partition_point(|(_, flushes_before)| *flushes_before < flushes);
+        if flushed > 0 {
+            self.pool.post_all(taken.drain(..flushed).map(|(to, _)| StreamEvent::Written(to)));
+            taken.shrink_to(4);
         }
-        let mut flushed = self.taken.lock();
-        let count = flushed.partition_point(|(_, flushes)| *flushes < self.activity.flushes());
-        let unflushed = flushed.split_off(count);
-        let confirmed = std::mem::replace(&mut *flushed, unflushed);
-        drop(flushed);
-        for (address, _) in confirmed {
-            shard.progress(address.id, |stream| {
-                if stream.address.stream_id == address.stream_id {
-                    WriteStatus::Written
-                } else {
-                    WriteStatus::Pending
-                }
-            });
+        if !ends.is_empty() {
+            taken.extend(std::mem::take(ends).into_iter().map(|address| (address, flushes)));
+            self.connection.wake_by_ref();
         }
     }
 
     fn note_taken(&self, address: Address) {
-        self.taken.lock().push((address, self.activity.flushes()));
+        self.unflushed.lock().taken.push((address, self.activity.flushes()));
+    }
+}
+
+impl Drop for OpenStream {
+    fn drop(&mut self) {
+        // The connection may now be idle, which has a deadline.
+        if self.0.open_streams.fetch_sub(1, Ordering::Relaxed) == 1 {
+            self.0.connection.wake_by_ref();
+        }
     }
 }
 
 /// Bytes for h2, and whom to notify once h2 has taken them.
 pub struct Chunk {
     bytes: Bytes,
-    on_taken: Option<(Address, Arc<StreamEvents>)>,
+    on_taken: Option<(Address, Arc<PoolLink>)>,
 }
 
 impl From<Bytes> for Chunk {
@@ -87,8 +125,8 @@ impl Buf for Chunk {
 
     fn advance(&mut self, count: usize) {
         self.bytes.advance(count);
-        if let Some((address, events)) = self.on_taken.take_if(|_| self.bytes.is_empty()) {
-            events.note_taken(address);
+        if let Some((address, link)) = self.on_taken.take_if(|_| self.bytes.is_empty()) {
+            link.note_taken(address);
         }
     }
 }
@@ -96,48 +134,65 @@ impl Buf for Chunk {
 pub struct Http2Writer {
     send: SendStream<Chunk>,
     address: Address,
-    events: Arc<StreamEvents>,
+    stream: OpenStream,
     _ticket: StreamTicket,
 }
 
 impl Http2Writer {
     pub fn new(
         mut send: SendStream<Chunk>,
-        id: SubscriberId,
-        events: &Arc<StreamEvents>,
+        address: Address,
+        stream: OpenStream,
         ticket: StreamTicket,
     ) -> Self {
         // If this fails the stream was reset, which the first look at it finds.
         send.send_data(Frame::opening().text().clone().into(), false).ok();
-        events.maybe_reset.post(id);
-        let address = Address { id, stream_id: send.stream_id().as_u32() };
-        Self { send, address, events: Arc::clone(events), _ticket: ticket }
+        let mut writer = Self { send, address, stream, _ticket: ticket };
+        if writer.watch_for_reset() != WriteStatus::Pending {
+            writer.stream.0.pool.post(StreamEvent::MaybeReset(address.id));
+        }
+        writer
     }
 
-    fn watch_for_reset(&mut self) -> WriteStatus {
-        let waker = subscriber_waker::new(self.address.id, &self.events.maybe_reset);
+    /// h2 also reports a reset when the whole connection has ended.
+    pub fn watch_for_reset(&mut self) -> WriteStatus {
+        let waker = subscriber_waker::new(self.address.id, &self.stream.0.pool);
         let reset = self.send.poll_reset(&mut Context::from_waker(&waker));
-        if reset.is_ready() { WriteStatus::Gone } else { WriteStatus::Pending }
+        if reset.is_ready() { self.why_gone() } else { WriteStatus::Pending }
+    }
+
+    pub fn confirm(&self, written: Address) -> WriteStatus {
+        if written == self.address { WriteStatus::Written } else { WriteStatus::Pending }
+    }
+
+    fn queue(&mut self, chunk: Chunk, is_last: bool) -> WriteStatus {
+        self.send
+            .send_data(chunk, is_last)
+            .map_or_else(|_| self.why_gone(), |()| WriteStatus::Pending)
+    }
+
+    fn why_gone(&self) -> WriteStatus {
+        if self.stream.0.activity.has_timed_out() {
+            WriteStatus::TimedOut
+        } else {
+            WriteStatus::Gone
+        }
     }
 }
 
 impl ClientWriter for Http2Writer {
-    const WRITES_PER_TURN: usize = 1024;
-
     fn send(&mut self, frame: &Frame) -> WriteStatus {
         if frame.text().is_empty() {
             return WriteStatus::Written;
         }
-        let on_taken = Some((self.address, Arc::clone(&self.events)));
-        let queued = self.send.send_data(Chunk { bytes: frame.text().clone(), on_taken }, false);
-        queued.map_or(WriteStatus::Gone, |()| WriteStatus::Pending)
+        let on_taken = Some((self.address, Arc::clone(&self.stream.0)));
+        self.queue(Chunk { bytes: frame.text().clone(), on_taken }, false)
     }
 
-    /// An empty frame needs no window, so the next flush carries it.
     fn finish(&mut self, _: EndReason) -> WriteStatus {
-        self.events.note_taken(self.address);
-        self.send
-            .send_data(Bytes::new().into(), true)
-            .map_or(WriteStatus::Gone, |()| WriteStatus::Pending)
+        let status = self.queue(Bytes::new().into(), true);
+        self.stream.0.unflushed.lock().ends.push(self.address);
+        self.stream.0.connection.wake_by_ref();
+        status
     }
 }

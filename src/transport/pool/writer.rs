@@ -160,8 +160,6 @@ impl Http1Writer {
 }
 
 impl ClientWriter for Http1Writer {
-    const WRITES_PER_TURN: usize = 128;
-
     fn send(&mut self, frame: &Frame) -> WriteStatus {
         self.write(if self.chunked { frame.chunk() } else { frame.text() })
     }

@@ -51,6 +51,8 @@ pub struct WebSocket {
     rate_limit: RateLimit,
     /// We asked for these, so they do not count against the rate.
     pongs_owed: u32,
+    /// The library has read something since it was last flushed, so it may have a pong to send.
+    has_read: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -83,13 +85,16 @@ impl WebSocket {
             unflushed_texts: 0,
             rate_limit: RateLimit::new(MESSAGES_PER_SECOND, MESSAGES_IN_BURST),
             pongs_owed: 0,
+            has_read: false,
         }
     }
 
     /// The next text or binary message.
     pub fn poll_message(&mut self, cx: &mut Context<'_>) -> Poll<Result<Bytes, CloseCause>> {
         loop {
-            let cause = match ready!(self.stream.poll_next_unpin(cx)) {
+            let message = ready!(self.stream.poll_next_unpin(cx));
+            self.has_read = true;
+            let cause = match message {
                 Some(Err(Error::Capacity(_))) => CloseCause::MessageTooLarge,
                 None | Some(Err(_) | Ok(Message::Close(_))) => self.why_broken(),
                 Some(Ok(Message::Pong(_))) if self.pongs_owed > 0 => {
@@ -130,8 +135,9 @@ impl WebSocket {
 
     fn poll_write(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
         // The library may be in the middle of a pong. It starts none while nobody reads.
-        if self.sent == 0 {
+        if self.has_read && self.sent == 0 {
             ready!(self.stream.poll_flush_unpin(cx))?;
+            self.has_read = false;
         }
         let mut connection = Pin::new(self.stream.get_mut());
         while self.sent < self.unsent.len() {

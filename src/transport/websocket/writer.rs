@@ -16,9 +16,11 @@ pub struct WebSocketWriter {
     /// `None` only while the writer is dropped.
     socket: Option<Box<(WebSocket, StreamTicket)>>,
     session: Box<ValuesSession>,
-    /// Has the pool call [`poll`](Self::poll).
+    /// Has the pool call [`on_wake`](Self::on_wake).
     waker: Waker,
     is_writing: bool,
+    /// False from a read that found nothing until the next wake.
+    may_have_input: bool,
     /// Unless something else is found, the hub has dropped it for taking too long over a write.
     close_cause: CloseCause,
 }
@@ -31,7 +33,19 @@ impl WebSocketWriter {
         waker: Waker,
     ) -> Self {
         let (socket, session) = (Some(Box::new((socket, ticket))), Box::new(session));
-        Self { socket, session, waker, is_writing: false, close_cause: CloseCause::Stalled }
+        Self {
+            socket,
+            session,
+            waker,
+            is_writing: false,
+            may_have_input: true,
+            close_cause: CloseCause::Stalled,
+        }
+    }
+
+    pub fn on_wake(&mut self) -> WriteStatus {
+        self.may_have_input = true;
+        self.poll()
     }
 
     /// Carries the write in flight on. Between writes, it reads requests and takes in evaluations.
@@ -47,12 +61,11 @@ impl WebSocketWriter {
             }
         }
         self.session.poll(cx);
-        while self.session.wants_request()
-            && let Poll::Ready(message) = socket.poll_message(cx)
-        {
-            match message {
-                Ok(message) => self.session.receive(&message),
-                Err(cause) => return self.fail(cause),
+        while self.may_have_input && self.session.wants_request() {
+            match socket.poll_message(cx) {
+                Poll::Ready(Ok(message)) => self.session.receive(&message),
+                Poll::Ready(Err(cause)) => return self.fail(cause),
+                Poll::Pending => self.may_have_input = false,
             }
             self.session.poll(cx);
         }
@@ -77,8 +90,6 @@ impl WebSocketWriter {
 }
 
 impl ClientWriter for WebSocketWriter {
-    const WRITES_PER_TURN: usize = 16;
-
     /// The hub has no events for it, and its response's head is already sent.
     fn send(&mut self, _: &Frame) -> WriteStatus {
         WriteStatus::Written
