@@ -7,15 +7,19 @@ const CHECK_EVERY: Duration = Duration::from_secs(5);
 
 /// `streams` returns how many have ever been opened, and how many are open.
 pub async fn release_after_peaks(streams: fn() -> (u64, u64)) {
-    let (mut most, mut opened) = (0, 0);
+    let (mut most, mut opened, mut was_peak_over) = (0, 0, false);
     loop {
         tokio::time::sleep(CHECK_EVERY).await;
         // They can come and go between two checks.
         let (opened_now, open) = streams();
         let arrivals = opened_now - std::mem::replace(&mut opened, opened_now);
         most = most.max(open).max(arrivals);
-        if open < most / 2 && arrivals < most / 2 {
+        let is_peak_over = open < most / 2 && arrivals < most / 2;
+        if is_peak_over {
             most = open;
+        }
+        // Twice, because the clients' consumers are deleted after they have left.
+        if std::mem::replace(&mut was_peak_over, is_peak_over) || is_peak_over {
             tokio::task::spawn_blocking(release).await.ok();
         }
     }

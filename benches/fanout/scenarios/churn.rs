@@ -1,4 +1,4 @@
-//! Ten minutes of clients coming and going, on both deliveries at once, and what is left after.
+//! Half an hour of clients coming and going, on both deliveries at once, and what is left after.
 
 use std::{collections::VecDeque, time::Instant};
 
@@ -23,7 +23,7 @@ pub async fn run(size: Size) {
     let mut clients = 0;
     // The first minute touches every buffer that a node keeps for good.
     let mut total = 0;
-    for minutes in [0, 1, 3, 3, 3] {
+    for minutes in [0, 1, 4, 5, 5, 5, 5, 5] {
         total += minutes;
         let when = format!("after {total} min");
         clients += churn(&mut servers, size, minutes, clients).await;
