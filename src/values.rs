@@ -10,6 +10,7 @@ mod flag_api;
 mod from_evaluator;
 mod from_mirror;
 mod known_keys;
+mod local;
 mod remote;
 mod rule_source;
 mod session;

@@ -1,6 +1,7 @@
 //! An HTTP/2 connection. Its task reads the requests, sends the replies, and flushes the events
 //! that a [`pool`] has queued on its streams.
 
+pub mod link;
 pub mod pool;
 mod reply;
 mod writer;
@@ -17,10 +18,13 @@ use std::{
 use futures_util::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use h2::{Reason, RecvStream, server::SendResponse};
 use http::Request;
+use link::{Chunk, PoolLink};
 use pool::Pool;
-use tokio::time::{Instant, Sleep, sleep_until, timeout_at};
+use tokio::{
+    task::coop::unconstrained,
+    time::{Instant, Sleep, sleep_until, timeout_at},
+};
 use tracing::warn;
-use writer::{Chunk, PoolLink};
 
 use super::{
     config::{IDLE_DEADLINE, MAX_HEAD_BYTES},
@@ -41,6 +45,7 @@ const REQUESTS_PER_TURN: usize = 256;
 /// Between the GOAWAY to an idle connection and closing it.
 const CLOSE_AFTER_GOAWAY: Duration = Duration::from_secs(2);
 
+/// It must run as a task of its own, because it keeps that task's waker.
 pub async fn serve(
     connection: Connection,
     address: IpAddr,
@@ -63,14 +68,15 @@ pub async fn serve(
         h2,
         address,
         activity,
-        first_stream: None,
-        further_streams: None,
+        shared_pool: None,
+        own_pool: None,
         replies: FuturesUnordered::new(),
         goaway_at: shared.hub.connection_age().map(|age| Instant::now() + age),
         idle_until: Some(head_deadline),
         sent_goaway: false,
         // One that comes during a drain has nowhere else to go, and would come straight back.
-        drain: (!shared.lifecycle.is_draining()).then(|| shared.lifecycle.drain_began().boxed()),
+        drain: (!shared.lifecycle.is_draining())
+            .then(|| unconstrained(shared.lifecycle.drain_began()).boxed()),
         hears_of_drain: false,
         timer: Box::pin(sleep_until(head_deadline)),
         shared,
@@ -78,9 +84,10 @@ pub async fn serve(
     while poll_fn(|cx| connection.poll_once(cx)).await == PollOutcome::Busy {
         tokio::task::yield_now().await;
     }
-    // Dropping h2 resets every stream, and so tells the pools why each has ended.
+    connection.links().for_each(PoolLink::close);
+    // This resets the open streams, and so tells the pools of them.
     drop(connection.h2);
-    if let Some((_, pool)) = &mut connection.further_streams {
+    if let Some((_, pool)) = &mut connection.own_pool {
         pool.take_events();
     }
 }
@@ -90,9 +97,10 @@ struct Http2Connection {
     h2: h2::server::Connection<Connection, Chunk>,
     address: IpAddr,
     activity: Arc<Activity>,
-    /// To a shared pool.
-    first_stream: Option<Arc<PoolLink>>,
-    further_streams: Option<(Arc<PoolLink>, Box<Pool>)>,
+    /// For its first stream.
+    shared_pool: Option<Arc<PoolLink>>,
+    /// For further streams.
+    own_pool: Option<(Arc<PoolLink>, Box<Pool>)>,
     replies: FuturesUnordered<BoxFuture<'static, ()>>,
     goaway_at: Option<Instant>,
     /// `None` while it has a stream or a request.
@@ -114,7 +122,7 @@ impl Http2Connection {
     /// Whatever is queued in h2 after it was polled wakes this task again.
     fn poll_once(&mut self, cx: &mut Context<'_>) -> Poll<PollOutcome> {
         let is_pool_busy =
-            self.further_streams.as_mut().is_some_and(|(_, pool)| pool.poll_once(cx).is_ready());
+            self.own_pool.as_mut().is_some_and(|(_, pool)| pool.poll_once(cx).is_ready());
         let mut requests = 0;
         while requests < REQUESTS_PER_TURN {
             match self.h2.poll_accept(cx) {
@@ -174,11 +182,11 @@ impl Http2Connection {
         let link = |pool: &Mailbox<_>| {
             PoolLink::new(pool.clone(), cx.waker().clone(), Arc::clone(&self.activity))
         };
-        let first = self.first_stream.get_or_insert_with(|| link(self.shared.http2_pools.next()));
+        let first = self.shared_pool.get_or_insert_with(|| link(self.shared.http2_pools.next()));
         if !first.has_streams() {
             return first;
         }
-        let (further, _) = self.further_streams.get_or_insert_with(|| {
+        let (further, _) = self.own_pool.get_or_insert_with(|| {
             // For the new pool's first poll.
             cx.waker().wake_by_ref();
             let inbox = Mailbox::default();
@@ -188,8 +196,8 @@ impl Http2Connection {
     }
 
     fn links(&self) -> impl Iterator<Item = &PoolLink> {
-        let further = self.further_streams.as_ref().map(|(link, _)| &**link);
-        self.first_stream.as_deref().into_iter().chain(further)
+        let further = self.own_pool.as_ref().map(|(link, _)| &**link);
+        self.shared_pool.as_deref().into_iter().chain(further)
     }
 
     fn has_streams(&self) -> bool {

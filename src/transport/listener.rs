@@ -99,7 +99,7 @@ fn run_or_spawn(serving: impl Future<Output = ()> + Send + 'static) {
     }
 }
 
-/// The larger futures are boxed, so that a connection pays only for the stage that it is in.
+/// The larger futures are kept apart, so that a connection pays only for the stage that it is in.
 async fn serve(socket: TcpStream, address: IpAddr, ticket: ConnectionTicket, shared: Arc<Shared>) {
     let head_deadline = Instant::now() + HEAD_DEADLINE;
     let tls = shared.config.tls.as_ref().map(|tls| tls.current());
@@ -108,7 +108,7 @@ async fn serve(socket: TcpStream, address: IpAddr, ticket: ConnectionTicket, sha
         return;
     };
     if connection.is_http2() {
-        Box::pin(http2::serve(connection, address, head_deadline, shared)).await;
+        tokio::spawn(http2::serve(connection, address, head_deadline, shared));
     } else {
         Box::pin(http1::serve(connection, address, head_deadline, shared)).await;
     }

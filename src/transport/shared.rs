@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{
-    capacity::Capacity, config::Config, handler::Handler, http2::pool::StreamEvent,
+    capacity::Capacity, config::Config, handler::Handler, http2::link::StreamEvent,
     lifecycle::Lifecycle, pool::NewStream, pool_inboxes::PoolInboxes, websocket::pool::NewSocket,
 };
 use crate::{hub::Hub, support::mailbox::Mailbox};

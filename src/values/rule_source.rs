@@ -14,8 +14,8 @@ use crate::{
 pub struct RuleSource {
     pub key: EnvironmentKey,
     pub demand: watch::Sender<Demand>,
-    pub status: watch::Sender<State>,
-    /// Apart from `status`, so that a new client wakes no other.
+    pub state: watch::Sender<State>,
+    /// Apart from `state`, so that a new client wakes no other.
     pub admission: watch::Sender<Admission>,
     pub known_keys: KnownKeys,
 }
@@ -67,12 +67,12 @@ impl Rules {
 
 impl RuleSource {
     pub fn new(key: EnvironmentKey) -> Self {
-        let (demand, status, admission, known_keys) = Default::default();
-        Self { key, demand, status, admission, known_keys }
+        let (demand, state, admission, known_keys) = Default::default();
+        Self { key, demand, state, admission, known_keys }
     }
 
     pub fn publish(&self, version: Version, rules: &Rules) {
-        let is_known = matches!(&*self.status.borrow(), State::Ready(known, old) if *known == version && old.is_same(rules));
+        let is_known = matches!(&*self.state.borrow(), State::Ready(known, old) if *known == version && old.is_same(rules));
         if !is_known {
             self.set(State::Ready(version, rules.clone()));
         }
@@ -87,19 +87,19 @@ impl RuleSource {
     }
 
     pub fn report_no_evaluator(&self) {
-        if !matches!(*self.status.borrow(), State::NoEvaluator) {
+        if !matches!(*self.state.borrow(), State::NoEvaluator) {
             self.set(State::NoEvaluator);
         }
     }
 
     /// The environment may have got an evaluator or a mirror.
     pub fn expect_rules(&self) {
-        if matches!(*self.status.borrow(), State::NoEvaluator) {
+        if matches!(*self.state.borrow(), State::NoEvaluator) {
             self.set(State::Starting);
         }
     }
 
     fn set(&self, state: State) {
-        self.status.send_replace(state);
+        self.state.send_replace(state);
     }
 }

@@ -20,21 +20,19 @@ use tokio::{
 use super::{
     error::NoValues,
     flag_api::pause_after,
+    local::LocalEvaluation,
     remote::RemoteEvaluations,
     rule_source::{Admission, RuleSource, Rules, State},
 };
 use crate::{
     change::Stored,
-    flag_system::{
-        Context, Values,
-        flagsmith::{Snapshot, Targeting},
-    },
+    flag_system::{Context, Values},
     hub::Version,
 };
 
 pub struct Tracker {
     source: Arc<RuleSource>,
-    status: watch::Receiver<State>,
+    state: watch::Receiver<State>,
     /// The client's number among the joins, until it is admitted.
     join: Option<u64>,
     wanted: Version,
@@ -45,23 +43,16 @@ pub struct Tracker {
 /// All that belongs to one context.
 struct Work {
     context: Arc<Context>,
-    /// It has yet to act on the status, even if that has not changed.
+    /// It has yet to act on the state, even if that has not changed.
     is_due: bool,
     seen_failures: u64,
-    local: Option<LocalValues>,
+    local: LocalEvaluation,
     evaluation: Option<BoxFuture<'static, Result<NewValues, NoValues>>>,
     /// Resolves when the client may have been admitted.
     admission: Option<BoxFuture<'static, ()>>,
     /// How often in a row the flag API has failed for it, and when to try again.
     failures: u32,
     retry: Option<Pin<Box<Sleep>>>,
-}
-
-/// The last values that were evaluated on this node, and what they rest on.
-struct LocalValues {
-    values: Arc<Values>,
-    fingerprint: u64,
-    targeting: Option<Targeting>,
 }
 
 pub struct NewValues {
@@ -79,7 +70,7 @@ impl Tracker {
             (demand.clients, demand.joins) = (demand.clients + 1, demand.joins + 1);
             join = Some(demand.joins);
         });
-        Self { status: source.status.subscribe(), source, join, wanted: 0, work: None }
+        Self { state: source.state.subscribe(), source, join, wanted: 0, work: None }
     }
 
     /// The newest version that the hub has told of.
@@ -89,7 +80,7 @@ impl Tracker {
 
     /// Whether the client can expect values.
     pub fn is_evaluating(&self) -> bool {
-        self.work.is_some() && !matches!(*self.status.borrow(), State::NoEvaluator)
+        self.work.is_some() && !matches!(*self.state.borrow(), State::NoEvaluator)
     }
 
     /// From now on, [`poll_next`](Self::poll_next) returns values for this context only.
@@ -99,7 +90,7 @@ impl Tracker {
             is_due: true,
             // The next fetch may work, so an old failure is no answer.
             seen_failures: self.source.admission.borrow().failures,
-            local: None,
+            local: LocalEvaluation::default(),
             evaluation: None,
             admission: None,
             failures: 0,
@@ -119,10 +110,10 @@ impl Tracker {
     }
 
     pub fn rule_updates(&self) -> BoxStream<'static, ()> {
-        let next = async |mut status: watch::Receiver<State>| {
-            status.changed().await.ok().map(|()| ((), status))
+        let next = async |mut state: watch::Receiver<State>| {
+            state.changed().await.ok().map(|()| ((), state))
         };
-        stream::unfold(self.source.status.subscribe(), next).boxed()
+        stream::unfold(self.source.state.subscribe(), next).boxed()
     }
 
     pub fn deletions(&self, values: &Values, sent: &Values) -> Option<String> {
@@ -154,11 +145,11 @@ impl Tracker {
                 self.join = None;
             }
             let is_retry = work.retry.take_if(|pause| pause.poll_unpin(cx).is_ready()).is_some();
-            let has_changed = self.status.has_changed().unwrap_or(false);
+            let has_changed = self.state.has_changed().unwrap_or(false);
             if !(std::mem::take(&mut work.is_due) || is_retry || has_changed) {
                 return Poll::Pending;
             }
-            let state = self.status.borrow_and_update().clone();
+            let state = self.state.borrow_and_update().clone();
             if let Some(new) = work.begin(state)? {
                 return Poll::Ready(Ok(new));
             }
@@ -174,7 +165,7 @@ impl Work {
             State::NoEvaluator => return Err(NoValues::NoEvaluator),
             State::Ready(version, Rules::Local(snapshot)) => {
                 let (start, context) = (Instant::now(), Arc::clone(&self.context));
-                let values = self.evaluate(&snapshot);
+                let values = self.local.values(&snapshot, &context);
                 self.finish(None);
                 return Ok(Some(NewValues { values, version, context, took: start.elapsed() }));
             }
@@ -183,20 +174,6 @@ impl Work {
             }
         }
         Ok(None)
-    }
-
-    /// An announcement that changed nothing costs no evaluation. Nor does one that changed only values.
-    fn evaluate(&mut self, snapshot: &Snapshot) -> Arc<Values> {
-        let Snapshot { fingerprint, targeting, ref engine, .. } = *snapshot;
-        let values = match self.local.take() {
-            Some(old) if old.fingerprint == fingerprint => old.values,
-            Some(old) if targeting.is_some() && old.targeting == targeting => {
-                Arc::new(engine.with_same_picks(&old.values))
-            }
-            _ => Arc::new(engine.evaluate(&self.context)),
-        };
-        let local = LocalValues { values, fingerprint, targeting };
-        Arc::clone(&self.local.insert(local).values)
     }
 
     fn finish(&mut self, cause: Option<&NoValues>) {

@@ -107,6 +107,17 @@ async fn streams_end_at_a_jittered_age_and_are_told_a_jittered_retry() {
 }
 
 #[tokio::test]
+async fn a_stream_whose_end_closes_its_http2_connection_is_let_go_at_once() {
+    let node = Node::embedded().set("MAX_STREAM_AGE", "2").start().await;
+    let connections = join_all((0..20).map(|_| node.http2(Http2::OPEN))).await;
+    join_all(connections.iter().flatten().map(async |connection| {
+        assert_eq!(Stream::from(connection.subscribe("prod").await).ending().await, Item::End);
+    }))
+    .await;
+    node.until_metric(r#"streams_closed_total{reason="ended"}"#, 20).await;
+}
+
+#[tokio::test]
 async fn an_old_http2_connection_sends_its_next_stream_elsewhere() {
     let node = Node::embedded().set("MAX_STREAM_AGE", "1").start().await;
     let connection = node.http2(Http2::OPEN).await.unwrap();

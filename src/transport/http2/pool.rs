@@ -12,9 +12,12 @@ use std::{
 
 use h2::server::SendResponse;
 
-use super::writer::{Address, Chunk, Http2Writer, OpenStream};
+use super::{
+    link::{Chunk, OpenStream, StreamEvent, StreamKey},
+    writer::Http2Writer,
+};
 use crate::{
-    hub::{Hub, Shard, SubscriberId},
+    hub::{Hub, Shard},
     support::{mailbox::Mailbox, tasks::Tasks},
     transport::{
         handler::{Admission, stream_head},
@@ -26,20 +29,6 @@ use crate::{
 /// Each of these wakes a connection, which then makes a system call.
 const SHARED_WRITES_PER_TURN: usize = 32;
 const OWN_WRITES_PER_TURN: usize = 1024;
-
-/// They come in the order in which they happened, so a stream that was reset never counts as
-/// written after that.
-pub enum StreamEvent {
-    Opened(Box<(Admission, SendResponse<Chunk>, OpenStream)>),
-    MaybeReset(SubscriberId),
-    Written(Address),
-}
-
-impl From<SubscriberId> for StreamEvent {
-    fn from(id: SubscriberId) -> Self {
-        Self::MaybeReset(id)
-    }
-}
 
 pub struct Pool {
     shard: Shard<Http2Writer>,
@@ -85,9 +74,7 @@ impl Pool {
         for event in self.inbox.take_now() {
             match event {
                 StreamEvent::Opened(new) => self.open(*new),
-                StreamEvent::MaybeReset(id) => {
-                    self.shard.progress(id, Http2Writer::watch_for_reset)
-                }
+                StreamEvent::MaybeOver(id) => self.shard.progress(id, Http2Writer::check_if_over),
                 StreamEvent::Written(to) => self.shard.progress(to.id, |it| it.confirm(to)),
             }
         }
@@ -102,7 +89,8 @@ impl Pool {
         let Ok(send) = respond.send_response(stream_head(headers), false) else { return };
         self.streams_opened = self.streams_opened.wrapping_add(1);
         let number = self.streams_opened;
-        self.shard
-            .join(subscription, |id| Http2Writer::new(send, Address { id, number }, open, ticket));
+        self.shard.join(subscription, |id| {
+            Http2Writer::new(send, StreamKey { id, number }, open, ticket)
+        });
     }
 }

@@ -6,7 +6,7 @@ use futures_util::{TryStreamExt, stream};
 use h2::{RecvStream, server::SendResponse};
 use http::{Response, header};
 
-use super::writer::Chunk;
+use super::link::Chunk;
 use crate::transport::{
     handler::{BodyBrokeOff, DeferredReply, Reply},
     shared::Shared,
