@@ -20,6 +20,17 @@
 {{- end -}}
 {{- end -}}
 
+{{- range $name, $api := dict "flagsmith" $flagsmith "unleash" $unleash -}}
+{{- if and $api.url (not (regexMatch `^https?://[^/\s]\S*$` $api.url)) -}}
+{{- fail (printf "%s.url must start with https:// or http://, and hold no space" $name) -}}
+{{- end -}}
+{{- end -}}
+{{- range $name, $image := dict "image" .Values.image "nats.image" .Values.nats.image -}}
+{{- if and (not $image.digest) (regexMatch `:[^/]*$` $image.repository) -}}
+{{- fail (printf "%s.repository has a tag or a digest; move that to %s.tag or %s.digest" $name $name $name) -}}
+{{- end -}}
+{{- end -}}
+
 {{- if and $auth.existingSecret $auth.token -}}
 {{- fail "set either auth.existingSecret or auth.token, not both" -}}
 {{- else if not (include "flagcast.token" .) -}}
