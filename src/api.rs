@@ -19,6 +19,7 @@ mod reply;
 mod router;
 mod routes;
 mod services;
+mod store_read;
 mod subscribe;
 mod tail;
 mod unleash;

@@ -13,6 +13,7 @@ mod error;
 mod events;
 mod health;
 mod jetstream;
+mod node_list;
 mod record;
 
 use std::{path::PathBuf, time::Duration};
@@ -29,6 +30,7 @@ pub use health::Condition;
 use health::Health;
 use jetstream::JetStream;
 pub use jetstream::{Delivery, JetStreamConfig, Login, UserKey};
+pub use node_list::NodeList;
 use tokio::sync::{mpsc, watch};
 
 use crate::{
@@ -159,6 +161,15 @@ impl Store {
     /// Whether other nodes may use this store.
     pub fn is_shared(&self) -> bool {
         matches!(self.backend, Backend::JetStream(_))
+    }
+
+    /// Returns the install's nodes after `edit`, which runs again if another node wrote first. A
+    /// store that is not shared keeps no list.
+    pub async fn edit_nodes(&self, edit: impl Fn(&mut NodeList)) -> Result<NodeList, StoreError> {
+        match &self.backend {
+            Backend::Embedded(_) => Ok(NodeList::new()),
+            Backend::JetStream(store) => store.edit_nodes(edit).await,
+        }
     }
 
     /// Reads from the [`bucket`].

@@ -5,6 +5,8 @@
 mod event;
 mod feed;
 mod install;
+mod install_reach;
+mod listing;
 mod members;
 mod message;
 mod overview;
@@ -15,7 +17,10 @@ use std::sync::Arc;
 
 pub use event::{Eval, MAX_BATCH_BYTES, read_batch};
 pub use feed::Tail;
-pub use install::{Install, InstallReach, Nodes};
+pub use install::Install;
+pub use install_reach::{InstallReach, Nodes, describe_change};
+use listing::Listing;
+use members::Identity;
 use overview::OverviewReporter;
 pub use overview::environment_id;
 use peers::Peers;
@@ -37,7 +42,7 @@ const MAX_QUESTIONS_WAITING: usize = 64;
 /// `port` is part of the node's name.
 pub fn start(
     port: u16,
-    store: &Store,
+    store: &Arc<Store>,
     hub: Hub,
     mirrors: Mirrors,
     access: Reloading<Arc<Access>>,
@@ -46,9 +51,22 @@ pub fn start(
     let (to_peers, batches) = mpsc::channel(MAX_BATCHES_WAITING);
     let (outbox, to_send) = mpsc::channel(MAX_QUESTIONS_WAITING);
     let tail = Arc::new(Tail::new(to_peers));
-    let install = Arc::new(Install::new(port, hub.clone(), store.is_shared().then_some(outbox)));
-    let reporter = OverviewReporter::new(install.node.clone(), hub.clone(), mirrors, access);
+    let (id, host) = (format!("{:08x}", fastrand::u32(..)), host_name());
+    let name =
+        host.as_ref().filter(|_| port > 0).map_or(id.clone(), |host| format!("{host}:{port}"));
+    let reporter = OverviewReporter::new(id.clone(), host, hub.clone(), mirrors, access);
+    let own = Identity { id, name };
+    let listing = Arc::new(Listing::new(Arc::clone(store), own.clone()));
+    if store.is_shared() {
+        tasks.spawn(Arc::clone(&listing).keep_up_to_date());
+    }
+    let install = Arc::new(Install::new(own, listing, hub, store.is_shared().then_some(outbox)));
     let peers = Peers::new(Arc::clone(&tail), Arc::clone(&install), store.bus("tail"), reporter);
-    tasks.spawn(peers.run(hub, batches, to_send));
+    tasks.spawn(peers.run(batches, to_send));
     (tail, install)
+}
+
+fn host_name() -> Option<String> {
+    let from_kernel = || std::fs::read_to_string("/proc/sys/kernel/hostname").ok();
+    std::env::var("HOSTNAME").ok().or_else(from_kernel).map(|name| name.trim().to_owned())
 }

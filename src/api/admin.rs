@@ -11,6 +11,7 @@ use super::{
     call::{Answer, Call},
     reach, reply,
     services::Services,
+    store_read::{self, LONG_DEADLINE},
 };
 use crate::{
     change::EnvironmentKey,
@@ -88,11 +89,11 @@ fn with_all_environments<F: Future<Output = Reply> + Send>(
     call: &Call,
     handler: impl FnOnce(Arc<Services>, BTreeMap<EnvironmentKey, usize>, Nodes) -> F + Send + 'static,
 ) -> Answer {
-    let (services, permit) = (Arc::clone(call.services), reach::permit()?);
+    let (services, permit) = (Arc::clone(call.services), reach::admit_question()?);
     Ok(Response::deferred(async move |_| {
         let _permit = permit;
         let (stored, (mut clients, nodes)) = tokio::join!(
-            reach::from_store(services.store.environments()),
+            store_read::within(LONG_DEADLINE, services.store.environments()),
             services.install.clients()
         );
         let mut keys = match stored {

@@ -24,7 +24,7 @@ pub fn readiness(call: &Call) -> Answer {
     } else if call.services.mirrors.all().iter().any(|mirror| mirror.is_starting()) {
         Err(reply::unavailable("starting", "a mirror is getting its first copy").into())
     } else if call.services.store.health().borrow().ever_reached {
-        liveness(call)
+        once_listed(call)
     } else {
         store(call)
     }
@@ -45,6 +45,14 @@ pub fn store(call: &Call) -> Answer {
     if call.services.store.health().borrow().fault().is_some() {
         let detail = "no change could be stored now; this node's log says why";
         return Err(reply::unavailable("store_unavailable", detail).into());
+    }
+    once_listed(call)
+}
+
+/// Until then, a change could count as done without this node's clients.
+fn once_listed(call: &Call) -> Answer {
+    if call.services.install.listing.is_starting() {
+        return Err(reply::unavailable("starting", "this node is joining the list of nodes").into());
     }
     liveness(call)
 }

@@ -8,7 +8,7 @@ use tokio::sync::Semaphore;
 use super::{
     call::{Answer, Call},
     etag::KnownTags,
-    reply,
+    reply, store_read,
 };
 use crate::{
     access::Caller,
@@ -31,16 +31,16 @@ async fn look_up(store: &Store, key: &EnvironmentKey, known: &KnownTags) -> Repl
         let _permit = LOOKUPS.acquire().await;
         store.latest(key).await
     };
-    let latest = match tokio::time::timeout(DEADLINE, lookup).await {
-        Ok(Ok(Some(latest))) => latest,
-        Ok(Ok(None)) => {
+    let latest = match store_read::within(DEADLINE, lookup).await {
+        Ok(Some(latest)) => latest,
+        Ok(None) => {
             return reply::error(
                 StatusCode::NOT_FOUND,
                 "no_change",
                 "this environment has had no change yet",
             );
         }
-        _ => return reply::unavailable("store_unavailable", "the store did not answer; ask again"),
+        Err(refusal) => return refusal,
     };
     let id = latest.id().to_string();
     let mut reply = match known.contains(&id) {

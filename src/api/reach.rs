@@ -1,6 +1,6 @@
 //! Whether a change has reached everyone.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use http::StatusCode;
 use serde_json::json;
@@ -10,29 +10,21 @@ use super::{
     call::{Answer, Call},
     reply::{self, Refusal},
     services::Services,
+    store_read::{self, LONG_DEADLINE},
 };
 use crate::{
     change::{ChangeId, EnvironmentKey, Stored},
     hub::TALLIES_KEPT,
-    store::StoreError,
+    tail::describe_change,
     transport::{Reply, Response},
 };
 
-const STORE_DEADLINE: Duration = Duration::from_secs(5);
-
 /// For a request that asks every node.
-pub fn permit() -> Result<SemaphorePermit<'static>, Refusal> {
+pub fn admit_question() -> Result<SemaphorePermit<'static>, Refusal> {
     static QUESTIONS: Semaphore = Semaphore::const_new(16);
     let busy =
         |_| reply::unavailable("too_many_requests", "16 such requests are under way; ask again");
     Ok(QUESTIONS.try_acquire().map_err(busy)?)
-}
-
-pub async fn from_store<T>(read: impl Future<Output = Result<T, StoreError>>) -> Result<T, Reply> {
-    let answer = tokio::time::timeout(STORE_DEADLINE, read).await.ok().and_then(Result::ok);
-    answer.ok_or_else(|| {
-        reply::unavailable("store_unavailable", "the store did not answer; ask again")
-    })
 }
 
 /// Of the change that `?id=` names.
@@ -52,7 +44,7 @@ pub fn of_one(call: &Call) -> Answer {
         let detail = "that is an environment's name, so no client hears of it; publish to its key";
         return Err(reply::error(StatusCode::BAD_REQUEST, "invalid_environment_key", detail).into());
     }
-    let (changes, permit) = ([(key, vec![id])], permit()?);
+    let (changes, permit) = ([(key, vec![id])], admit_question()?);
     let install = Arc::clone(&call.services.install);
     Ok(Response::deferred(async move |_| {
         let _permit = permit;
@@ -61,7 +53,8 @@ pub fn of_one(call: &Call) -> Answer {
 }
 
 pub fn of_recent(call: &Call) -> Answer {
-    let (services, key, permit) = (Arc::clone(call.services), call.key_or_name()?, permit()?);
+    let (services, key, permit) =
+        (Arc::clone(call.services), call.key_or_name()?, admit_question()?);
     Ok(Response::deferred(async move |_| {
         let _permit = permit;
         list(&services, key).await.unwrap_or_else(|refusal| refusal)
@@ -69,18 +62,10 @@ pub fn of_recent(call: &Call) -> Answer {
 }
 
 async fn list(services: &Services, key: EnvironmentKey) -> Result<Reply, Reply> {
-    let changes = from_store(services.store.recent(&key, TALLIES_KEPT)).await?;
+    let changes =
+        store_read::within(LONG_DEADLINE, services.store.recent(&key, TALLIES_KEPT)).await?;
     let reaches = services.install.reach(&[(key, changes.iter().map(Stored::id).collect())]).await;
-    let changes = changes.iter().zip(reaches).map(|(stored, reach)| {
-        let details = &stored.change.details;
-        json!({
-            "id": stored.id().to_string(),
-            "updated_at": stored.change.updated_at.iso().to_string(),
-            "accepted_at": stored.change.accepted_at.iso().to_string(),
-            "flag": details.flag_key.as_ref().or(details.flag_id.as_ref()),
-            "action": details.action(),
-            "reach": reach,
-        })
-    });
+    let changes =
+        changes.iter().zip(&reaches).map(|(stored, it)| describe_change(stored, Some(it)));
     Ok(reply::json(StatusCode::OK, json!({ "changes": changes.collect::<Vec<_>>() })))
 }

@@ -4,7 +4,7 @@ use std::fmt;
 
 /// Written as `<stamp>-<sequence>`. A store that was restored gives its last sequences out again,
 /// so the stamp is what keeps two changes from sharing an id.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ChangeId {
     /// The microsecond in which the change was first stored. A record without one has its epoch.
     pub stamp: u64,

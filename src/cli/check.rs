@@ -10,19 +10,21 @@ mod websocket;
 
 use std::time::{Duration, Instant};
 
-use http::{HeaderValue, Method};
+use http::Method;
 use report::Report;
 use routes::Endpoint;
 
 use super::{
     output::Failure,
-    remote::{Publisher, TIMEOUT, TlsFlags, TokenFlags, server_name},
+    remote::{ClientKeyFlag, NAME_FLAG, Publisher, TIMEOUT, TlsFlags, TokenFlags, server_name},
 };
 use crate::{
     change::{Details, EnvironmentKey, Time},
     client::{Client, Trust, Url},
     config,
 };
+
+const PUBLISH_NAME_FLAG: &str = "--publish-tls-server-name";
 
 #[derive(clap::Args)]
 pub struct Flags {
@@ -37,9 +39,8 @@ pub struct Flags {
     #[arg(long, value_name = "NAME", requires = "publish_url")]
     publish_tls_server_name: Option<String>,
 
-    /// A client key, to try a WebSocket with
-    #[arg(long, env = "FLAGCAST_CLIENT_KEY", hide_env_values = true, allow_hyphen_values = true)]
-    key: Option<String>,
+    #[command(flatten)]
+    key: ClientKeyFlag,
 
     /// Don't wait for two heartbeats; a proxy's timeouts then go unchecked
     #[arg(long)]
@@ -61,8 +62,7 @@ pub async fn run(flags: Flags) -> Result<(), Failure> {
     let (client, url) = (Client::new(&trust), &flags.url);
     let public = Endpoint { client: client.clone(), url };
     let node = node_endpoint(&flags, &trust).await?;
-    let client_key = config::given(&flags.key).map(HeaderValue::try_from).transpose();
-    let client_key = client_key.map_err(|_| Failure::Usage("--key must be one line".into()))?;
+    let client_key = flags.key.header_value()?;
     let authorization = flags.token.is_given().then(|| flags.token.authorization()).transpose()?;
     let key = EnvironmentKey::new(&format!("flagcast-check-{:016x}", fastrand::u64(..)));
     let key = key.map_err(|cause| Failure::Fault(cause.to_string()))?;
@@ -87,14 +87,13 @@ pub async fn run(flags: Flags) -> Result<(), Failure> {
     let sent_at = Instant::now();
     let mut published = None;
     if let Some(authorization) = authorization {
-        let publisher = Publisher { client: node.client, url: node.url.clone(), authorization };
+        let name_flag = if flags.publish_url.is_some() { PUBLISH_NAME_FLAG } else { NAME_FLAG };
+        let publisher =
+            Publisher { client: node.client, url: node.url.clone(), authorization, name_flag };
         let sent = publisher.send(&key, Time::now(), true, &Details::default()).await;
         let hint =
             |cause: &String| match flags.publish_url.is_none() && cause.contains("own address") {
                 true => format!("{cause}, with --publish-url"),
-                false if flags.publish_url.is_some() => {
-                    cause.replace("--tls-server-name", "--publish-tls-server-name")
-                }
                 false => cause.clone(),
             };
         let finding = sent.as_ref().map(|_| "the token is good, and the store took a change");
@@ -134,7 +133,7 @@ async fn node_endpoint<'a>(flags: &'a Flags, trust: &Trust) -> Result<Endpoint<'
         trust.server_name = name;
         Endpoint { client: Client::new(&trust), url }
     };
-    if let Some(name) = server_name("--publish-tls-server-name", &flags.publish_tls_server_name)? {
+    if let Some(name) = server_name(PUBLISH_NAME_FLAG, &flags.publish_tls_server_name)? {
         return Ok(expecting(Some(name)));
     }
     if flags.publish_url.is_some() && url.is_https() {

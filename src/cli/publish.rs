@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::{
     output::{Failure, say},
-    remote::{Publisher, Target, TlsFlags, TokenFlags},
+    remote::{NAME_FLAG, Publisher, Target, TlsFlags, TokenFlags},
 };
 use crate::{
     change::{Details, Time},
@@ -53,8 +53,12 @@ pub struct Flags {
 
 pub async fn run(flags: Flags) -> Result<(), Failure> {
     let client = Client::new(&flags.tls.trust()?);
-    let publisher =
-        Publisher { client, url: flags.target.url()?, authorization: flags.token.authorization()? };
+    let publisher = Publisher {
+        client,
+        url: flags.target.url()?,
+        authorization: flags.token.authorization()?,
+        name_flag: NAME_FLAG,
+    };
     let time = flags.updated_at.unwrap_or_else(Time::now);
     let details = Details { flag_key: flags.flag_key, action: flags.action, ..Details::default() };
     let sent = publisher.send(&flags.target.environment, time, flags.urgent, &details).await;

@@ -16,6 +16,7 @@ use crate::{
 
 pub const TIMEOUT: Duration = Duration::from_secs(5);
 pub const MAX_ANSWER_BYTES: usize = 1 << 20;
+pub const NAME_FLAG: &str = "--tls-server-name";
 
 #[derive(clap::Args)]
 pub struct Target {
@@ -50,7 +51,7 @@ impl TlsFlags {
     pub fn trust(&self) -> Result<Trust, Failure> {
         let mut trust = Trust::new(self.ca.as_deref())
             .map_err(|cause| Failure::Usage(format!("--ca: {cause}")))?;
-        trust.server_name = server_name("--tls-server-name", &self.tls_server_name)?;
+        trust.server_name = server_name(NAME_FLAG, &self.tls_server_name)?;
         Ok(trust)
     }
 }
@@ -61,6 +62,20 @@ pub fn server_name(
 ) -> Result<Option<ServerName<'static>>, Failure> {
     let name = given(value).map(|name| name.to_owned().try_into()).transpose();
     name.map_err(|_| Failure::Usage(format!("{flag}: expected a host name")))
+}
+
+#[derive(clap::Args)]
+pub struct ClientKeyFlag {
+    /// A client key, for a private environment or a WebSocket
+    #[arg(long, env = "FLAGCAST_CLIENT_KEY", hide_env_values = true, allow_hyphen_values = true)]
+    key: Option<String>,
+}
+
+impl ClientKeyFlag {
+    pub fn header_value(&self) -> Result<Option<HeaderValue>, Failure> {
+        let key = given(&self.key).map(HeaderValue::try_from).transpose();
+        key.map_err(|_| Failure::Usage("--key must be one line".into()))
+    }
 }
 
 #[derive(clap::Args)]
@@ -99,6 +114,8 @@ pub struct Publisher {
     pub client: Client,
     pub url: Url,
     pub authorization: HeaderValue,
+    /// The flag that sets the name in this node's certificate.
+    pub name_flag: &'static str,
 }
 
 impl Publisher {
@@ -121,7 +138,7 @@ impl Publisher {
             .headers_mut()
             .insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
         let answer = self.client.fetch(request, MAX_ANSWER_BYTES, TIMEOUT).await;
-        let answer = answer.map_err(|cause| unreachable(&self.url, &cause))?;
+        let answer = answer.map_err(|cause| unreachable(&self.url, &cause, self.name_flag))?;
 
         let (status, url) = (answer.status(), &self.url);
         let body: Value = serde_json::from_slice(answer.body()).unwrap_or_default();
@@ -138,6 +155,9 @@ impl Publisher {
             (StatusCode::BAD_REQUEST, _, Some(_)) => {
                 Err(format!("the change was refused: {detail}"))
             }
+            (_, _, Some("not_found")) => Err(format!(
+                "{url} is a node, but not its root. Give only its scheme, host and port"
+            )),
             _ if status.is_server_error() => Err(no_node_behind(url, status)),
             _ => Err(format!(
                 "{url} answered {status} and took no change. A public proxy should hide \
@@ -154,10 +174,10 @@ pub fn warn_of_plain_http(url: &Url, has_key: bool) {
     }
 }
 
-pub fn unreachable(url: &Url, cause: &dyn std::fmt::Display) -> String {
+pub fn unreachable(url: &Url, cause: &dyn std::fmt::Display, name_flag: &str) -> String {
     let cause = cause.to_string();
     let advice = if cause.contains("certificate") {
-        "Pass its authority with --ca, or its name with --tls-server-name"
+        &format!("Pass its authority with --ca, or its name with {name_flag}")
     } else {
         "Check the address and its scheme, and that flagcast runs there"
     };

@@ -135,13 +135,13 @@ async fn shut_down(
 ) {
     server.drain(drain).await;
     server.stop().await;
-    tokio::join!(install.leave(), workers.stop());
+    tokio::join!(install.listing.leave(), workers.stop());
     store.close(CLOSE_TIMEOUT).await;
 }
 
 async fn shut_down_at_once(server: &Server, install: &Install, workers: &Stopper, store: &Store) {
     server.stop().await;
-    let stopping = async { tokio::join!(install.leave(), workers.stop()) };
+    let stopping = async { tokio::join!(install.listing.leave(), workers.stop()) };
     tokio::time::timeout(HURRIED_CLOSE_TIMEOUT, stopping).await.ok();
     store.close(HURRIED_CLOSE_TIMEOUT).await;
 }

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::{
     output::{Failure, printable, say},
-    remote::{Target, TlsFlags, warn_of_plain_http},
+    remote::{ClientKeyFlag, Target, TlsFlags, warn_of_plain_http},
 };
 use crate::{
     change::Time,
@@ -29,9 +29,8 @@ pub struct Flags {
     #[arg(long, env = "FLAGCAST_HEARTBEAT", value_name = "DURATION")]
     heartbeat: Option<String>,
 
-    /// A client key, for a private environment
-    #[arg(long, env = "FLAGCAST_CLIENT_KEY", hide_env_values = true, allow_hyphen_values = true)]
-    key: Option<String>,
+    #[command(flatten)]
+    key: ClientKeyFlag,
 
     #[command(flatten)]
     tls: TlsFlags,
@@ -43,8 +42,7 @@ pub async fn run(flags: Flags) -> Result<(), Failure> {
     let heartbeat = heartbeat.map_err(|cause| Failure::Usage(format!("--heartbeat: {cause}")))?;
     let client = Client::new(&flags.tls.trust()?);
     let mut headers = HeaderMap::new();
-    if let Some(key) = config::given(&flags.key) {
-        let key = key.try_into().map_err(|_| Failure::Usage("--key must be one line".into()))?;
+    if let Some(key) = flags.key.header_value()? {
         headers.insert("x-api-key", key);
     }
     let url = url.with_headers(headers).map_err(Failure::Usage)?;

@@ -2,6 +2,7 @@
 //!
 //! An environment without a stream has no entry, so made-up keys leave nothing behind.
 
+mod counts;
 #[cfg(test)]
 mod tests;
 
@@ -12,14 +13,14 @@ use std::{
 
 use super::{
     lifetime::NodeState,
-    reach::{IdleTallies, Reach, Tallies},
+    reach::{IdleTallies, Tallies},
     recent_changes::{RecentChanges, Version},
     report::GroupStatus,
     round_robin::{Round, RoundRobin},
     state_offer::StateOffer,
 };
 use crate::{
-    change::{ChangeId, EnvironmentKey, Epoch, Stored, Time},
+    change::{EnvironmentKey, Epoch, Stored, Time},
     store::AckGuard,
     support::mailbox::Mailbox,
 };
@@ -97,25 +98,6 @@ struct Environment {
 impl EnvironmentIndex {
     pub fn len(&self) -> usize {
         self.environments.len()
-    }
-
-    pub fn subscriber_counts(&self) -> Vec<(EnvironmentKey, usize)> {
-        let count = |environment: &Environment| {
-            environment.shards.values().map(|handle| handle.status.subscribers()).sum()
-        };
-        self.environments.iter().map(|(key, entry)| (key.clone(), count(entry))).collect()
-    }
-
-    /// `ids` are newest first.
-    pub fn reach(&self, key: &EnvironmentKey, ids: &[ChangeId]) -> Vec<Reach> {
-        if let Some(environment) = self.environments.get(key) {
-            return environment.reach(ids);
-        }
-        let tallies = self.idle_tallies.get(key);
-        ids.iter()
-            .map(|id| Some(tallies?.of(*id)?.reach()))
-            .map(Option::unwrap_or_default)
-            .collect()
     }
 
     pub fn watch(&mut self, key: EnvironmentKey, shard: ShardId, handle: ShardHandle) {
@@ -362,29 +344,6 @@ impl EnvironmentIndex {
 impl Environment {
     fn version(&self) -> Option<Version> {
         self.recent.as_ref().map(|recent| recent.version)
-    }
-
-    /// Clients that the change has not got to yet are in no tally, and count as waiting.
-    fn reach(&self, ids: &[ChangeId]) -> Vec<Reach> {
-        let mut subscribers_by_version = BTreeMap::<Version, usize>::new();
-        for ShardHandle { status, .. } in self.shards.values() {
-            *subscribers_by_version.entry(status.counted()).or_default() += status.subscribers();
-        }
-        let behind = |version| {
-            Reach::all_waiting(
-                subscribers_by_version.range(..version).map(|(_, count)| count).sum(),
-            )
-        };
-        let mut has_heard = false;
-        let reach_of = |id: &ChangeId| {
-            has_heard |= self.recent.as_ref().is_some_and(|recent| recent.includes(*id));
-            match self.tallies.of(*id) {
-                _ if !has_heard => behind(Version::MAX),
-                Some(tally) => [behind(tally.version), tally.reach()].into_iter().sum(),
-                None => Reach::default(),
-            }
-        };
-        ids.iter().map(reach_of).collect()
     }
 
     /// Returns whether `stored` is new.

@@ -24,6 +24,7 @@ mod held_messages;
 mod inbox;
 mod login;
 mod node_consumer;
+mod node_list;
 mod publish;
 mod pull_rate;
 mod queue;

@@ -4,11 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{
-    event::Eval,
-    members::{Names, Presence},
-    overview::Report,
-};
+use super::{event::Eval, overview::Report};
 use crate::hub::Reach;
 
 #[derive(Serialize, Deserialize)]
@@ -19,9 +15,8 @@ pub enum Message {
         events: Vec<Arc<Eval>>,
     },
     Report(Report),
-    Presence(Presence),
-    /// The node has ended all its streams, and is about to exit.
-    Leaving {
+    /// A sign of life, at intervals.
+    Presence {
         node: String,
     },
     Question(Question),
@@ -40,8 +35,7 @@ pub struct Question {
 pub struct Answer {
     pub number: u64,
     pub node: String,
-    /// All that it knows of, itself included. The asker may be too new to know a silent one.
-    pub members: Names,
+    pub name: String,
     /// One for each id of the question.
     pub reaches: Vec<Reach>,
     /// By environment key.

@@ -7,6 +7,7 @@ use ring::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use super::install_reach::{InstallReach, describe_change};
 use crate::{
     access::Access,
     change::{EnvironmentKey, Stored},
@@ -21,6 +22,7 @@ const MAX_ENVIRONMENTS: usize = 100;
 
 pub struct OverviewReporter {
     node: String,
+    host: Option<String>,
     hub: Hub,
     mirrors: Mirrors,
     access: Reloading<Arc<Access>>,
@@ -43,12 +45,18 @@ pub struct Report {
 }
 
 impl OverviewReporter {
-    pub fn new(node: String, hub: Hub, mirrors: Mirrors, access: Reloading<Arc<Access>>) -> Self {
-        Self { node, hub, mirrors, access }
+    pub fn new(
+        node: String,
+        host: Option<String>,
+        hub: Hub,
+        mirrors: Mirrors,
+        access: Reloading<Arc<Access>>,
+    ) -> Self {
+        Self { node, host, hub, mirrors, access }
     }
 
     /// This node's report, and the last changes that it heard of.
-    pub async fn report(&self, viewers: usize) -> (Report, Vec<Value>) {
+    pub async fn report(&self, viewers: usize) -> (Report, Vec<(EnvironmentKey, Stored)>) {
         let (mut hub, access) = (self.hub.report().await, self.access.current());
         hub.clients.sort_unstable_by_key(|(_, clients)| Reverse(*clients));
         let environments = hub.clients.iter().take(MAX_ENVIRONMENTS).map(|(key, clients)| {
@@ -63,7 +71,7 @@ impl OverviewReporter {
         let report = Report {
             node: self.node.clone(),
             viewers: viewers as u16,
-            host: std::env::var("HOSTNAME").ok(),
+            host: self.host.clone(),
             version: env!("CARGO_PKG_VERSION").into(),
             streams: METRICS.streams_open.get(),
             store_up: METRICS.store_up.get() == 1,
@@ -71,7 +79,20 @@ impl OverviewReporter {
             mirrors: mirrors.collect(),
             delivery: delivery(),
         };
-        (report, hub.changes.iter().map(|(key, stored)| change(key, stored, &access)).collect())
+        (report, hub.changes)
+    }
+
+    pub fn change(
+        &self,
+        key: &EnvironmentKey,
+        stored: &Stored,
+        reach: Option<&InstallReach>,
+    ) -> Value {
+        let mut change = describe_change(stored, reach);
+        change["environment"] = environment_id(key).into();
+        change["label"] = self.access.current().label(key).into();
+        change["ts"] = change["accepted_at"].clone();
+        change
     }
 }
 
@@ -91,18 +112,6 @@ impl Report {
 pub fn environment_id(key: &EnvironmentKey) -> String {
     let hash = digest(&SHA256, key.as_str().as_bytes());
     text::hex(&hash.as_ref()[..6])
-}
-
-fn change(key: &EnvironmentKey, stored: &Stored, access: &Access) -> Value {
-    let details = &stored.change.details;
-    json!({
-        "environment": environment_id(key),
-        "label": access.label(key),
-        "id": stored.id().to_string(),
-        "ts": stored.change.accepted_at.iso().to_string(),
-        "flag": details.flag_key.as_ref().or(details.flag_id.as_ref()),
-        "action": details.action(),
-    })
 }
 
 fn delivery() -> Value {

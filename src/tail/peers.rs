@@ -16,14 +16,14 @@ use tokio::{
 use super::{
     event::Eval,
     feed::Tail,
-    install::{Install, InstallReach},
+    install::Install,
+    install_reach::InstallReach,
     members::PRESENCE_EVERY,
-    message::Message,
+    message::{Message, Question},
     overview::{OverviewReporter, Report},
 };
 use crate::{
-    change::{ChangeId, EnvironmentKey},
-    hub::Hub,
+    change::{ChangeId, EnvironmentKey, Stored},
     store::Bus,
     telemetry::METRICS,
 };
@@ -31,8 +31,6 @@ use crate::{
 /// Often enough that a node which has just started knows of a viewer within a second.
 const REPORT_EVERY: Duration = Duration::from_millis(750);
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(3);
-/// Until the node hears itself, so that the others know of it soon after its first client.
-const RETRY_PRESENCE_EVERY: Duration = Duration::from_millis(100);
 /// Keeps a message well under the 1 MB that NATS takes.
 const EVENTS_PER_MESSAGE: usize = 100;
 
@@ -43,8 +41,7 @@ pub struct Peers {
     reporter: OverviewReporter,
     reports: BTreeMap<String, (Instant, Report)>,
     /// Of the changes that the console shows, by id.
-    reaches: HashMap<String, InstallReach>,
-    is_leaving: bool,
+    reaches: HashMap<ChangeId, InstallReach>,
 }
 
 impl Peers {
@@ -55,14 +52,13 @@ impl Peers {
         reporter: OverviewReporter,
     ) -> Self {
         let (reports, reaches) = Default::default();
-        Self { tail, install, bus, reporter, reports, reaches, is_leaving: false }
+        Self { tail, install, bus, reporter, reports, reaches }
     }
 
     pub async fn run(
         mut self,
-        hub: Hub,
         mut batches: mpsc::Receiver<Vec<Arc<Eval>>>,
-        mut outbox: mpsc::Receiver<Message>,
+        mut questions: mpsc::Receiver<Question>,
     ) -> Result<(), String> {
         let [mut ticks, mut presences] = [REPORT_EVERY, PRESENCE_EVERY].map(interval);
         for timer in [&mut ticks, &mut presences] {
@@ -71,59 +67,46 @@ impl Peers {
         let (install, mut asking) = (Arc::clone(&self.install), FuturesUnordered::new());
         loop {
             tokio::select! {
-                () = self.tail.viewers_changed.notified() => self.report().await,
+                () = self.tail.viewers_changed.notified() => drop(self.report().await),
                 _ = ticks.tick() => {
                     self.count_viewers();
-                    if self.tail.viewers() > 0 {
-                        self.report().await;
-                    }
+                    let changes = if self.tail.viewers() > 0 { self.report().await } else { Vec::new() };
                     if self.tail.overview.receiver_count() == 0 {
                         self.reaches = HashMap::new();
                     } else if asking.is_empty() {
-                        asking.push(reach_of_last_changes(&hub, &install));
+                        asking.push(reach_of(changes, &install));
                     }
                 }
                 _ = presences.tick(), if install.is_shared() => {
-                    self.send_presence();
-                    if !install.members.lock().hears_itself(Instant::now()) {
-                        presences.reset_after(RETRY_PRESENCE_EVERY);
-                    }
+                    self.send(&Message::Presence { node: install.own.id.clone() });
                 }
                 Some(reaches) = asking.next() => self.reaches = reaches,
                 message = self.bus.receive() => self.on_message(&message).await,
                 Some(events) = batches.recv() => self.send_events(&events),
-                Some(message) = outbox.recv() => {
-                    self.is_leaving |= matches!(message, Message::Leaving { .. });
-                    self.send(&message);
-                }
+                Some(question) = questions.recv() => drop(self.send(&Message::Question(question))),
             }
         }
     }
 
-    async fn report(&mut self) {
+    /// Returns the changes that the console shows.
+    async fn report(&mut self) -> Vec<(EnvironmentKey, Stored)> {
         let viewers = self.tail.viewers_here.load(Relaxed);
-        let (own, mut changes) = self.reporter.report(viewers).await;
+        let (own, changes) = self.reporter.report(viewers).await;
         if self.tail.overview.receiver_count() > 0 {
-            for change in &mut changes {
-                let reach = change["id"].as_str().and_then(|id| self.reaches.get(id));
-                change["reach"] = serde_json::json!(reach);
-            }
+            let shown = (changes.iter()).map(|(key, stored)| {
+                self.reporter.change(key, stored, self.reaches.get(&stored.id()))
+            });
             let others = self.reports.values().map(|(_, report)| report);
-            self.tail.overview.send_replace(own.overview(others, changes).into());
+            self.tail.overview.send_replace(own.overview(others, shown.collect()).into());
         }
         self.send(&Message::Report(own));
-    }
-
-    fn send_presence(&self) {
-        if !self.is_leaving {
-            self.send(&Message::Presence(self.install.presence()));
-        }
+        changes
     }
 
     fn send_events(&self, events: &[Arc<Eval>]) {
         for events in events.chunks(EVENTS_PER_MESSAGE) {
             if !self
-                .send(&Message::Events { node: self.install.node.clone(), events: events.into() })
+                .send(&Message::Events { node: self.install.own.id.clone(), events: events.into() })
             {
                 METRICS.tail_dropped.inc_by(events.len() as u64);
             }
@@ -137,7 +120,7 @@ impl Peers {
     /// A node hears its own messages too.
     async fn on_message(&mut self, message: &[u8]) {
         let Ok(message) = serde_json::from_slice(message) else { return };
-        let (install, own) = (&self.install, &self.install.node);
+        let (install, own) = (&self.install, &self.install.own.id);
         match message {
             Message::Events { node, events } if node != *own => self.tail.show(&events),
             Message::Report(report) if report.node != *own => {
@@ -145,15 +128,7 @@ impl Peers {
                 self.count_viewers();
             }
             Message::Events { .. } | Message::Report(_) => {}
-            Message::Presence(presence) => {
-                let is_own = presence.node == *own;
-                let is_new = install.members.lock().hear(&presence, is_own, Instant::now());
-                if is_new && !is_own {
-                    self.send_presence();
-                }
-            }
-            Message::Leaving { node } if node == *own => install.has_left.notify_one(),
-            Message::Leaving { node } => install.members.lock().remove(&node),
+            Message::Presence { node } => install.listing.hear(&node),
             Message::Question(question) => {
                 self.send(&Message::Answer(install.answer(&question).await));
             }
@@ -168,13 +143,15 @@ impl Peers {
     }
 }
 
-async fn reach_of_last_changes(hub: &Hub, install: &Install) -> HashMap<String, InstallReach> {
+async fn reach_of(
+    changes: Vec<(EnvironmentKey, Stored)>,
+    install: &Install,
+) -> HashMap<ChangeId, InstallReach> {
     let mut by_key = BTreeMap::<EnvironmentKey, Vec<ChangeId>>::new();
-    for (key, stored) in hub.report().await.changes.into_iter().rev() {
+    for (key, stored) in changes.into_iter().rev() {
         by_key.entry(key).or_default().push(stored.id());
     }
     let changes = Vec::from_iter(by_key);
-    let ids = changes.iter().flat_map(|(_, ids)| ids).map(ChangeId::to_string);
-    let ids: Vec<_> = ids.collect();
-    ids.into_iter().zip(install.reach(&changes).await).collect()
+    let reaches = install.reach(&changes).await;
+    changes.into_iter().flat_map(|(_, ids)| ids).zip(reaches).collect()
 }

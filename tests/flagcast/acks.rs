@@ -161,12 +161,13 @@ async fn in_shared_delivery_a_stalled_client_delays_the_ack_but_not_the_next_cha
         install.publisher().publish("prod", time).await;
         open.reaches(time).await;
     }
-    nodes_stand([(0, 3), (3, 0)]).await;
+    // The first two messages list the nodes.
+    nodes_stand([(2, 3), (5, 0)]).await;
 
     connection.set_window(Http2::OPEN);
     let mut reopened = Stream::from(shut);
     reopened.reaches(300).await;
-    nodes_stand([(3, 0), (3, 0)]).await;
+    nodes_stand([(5, 0), (5, 0)]).await;
 }
 
 #[tokio::test]

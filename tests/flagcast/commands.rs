@@ -90,6 +90,7 @@ async fn publish_says_what_to_do_about_each_failure() {
         &["without a time of day"],
     )
     .await;
+    expect(&["publish", "prod", "--url", &format!("{url}/api/v1/")], 1, &["not its root"]).await;
     expect(&["publish", "prod", "--url", &nowhere], 1, &["cannot reach", "Check the address"])
         .await;
 }

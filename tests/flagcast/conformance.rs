@@ -166,7 +166,7 @@ async fn keys_never_mix(backend: Backend) {
     let longest = "%C3%A9".repeat(100);
     let keys = [
         "a", "A", "a.b", "a_b", "a%252Eb", "*", "%3E", "a.*", "a%20b", "a+b", "a%2Fb", "%0D%0A",
-        "%00", "=trial", &longest,
+        "%00", "=trial", "=nodes", &longest,
     ];
     let mut streams = join_all(keys.map(|key| install.subscribe(key))).await;
     for (time, key) in (1..).zip(keys).collect::<Vec<_>>().into_iter().rev() {

@@ -211,4 +211,13 @@ async fn an_inbox_that_keeps_its_messages_is_not_replayed() {
         node.subscribe("prod").await.reaches(time).await;
         assert_eq!(nats.changes_kept().await, time);
     }
+
+    // Another node has listed itself since, and has not taken the message in.
+    node.process.kill();
+    nats.api("CONSUMER.DELETE.flagcast-inbox.intake", Value::Null).await;
+    send_to_inbox(&nats, 4).await;
+    nats.request("flagcast.change.=nodes", r#"{"nodes":{}}"#.to_owned()).await;
+    let node = Node::on(&nats.url(), Backend::Shared).start().await;
+    node.subscribe("prod").await.reaches(4).await;
+    assert_eq!(nats.changes_kept().await, 4);
 }

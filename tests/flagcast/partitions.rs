@@ -106,9 +106,11 @@ async fn a_node_that_may_not_publish_says_so_before_the_first_change() {
     let user = r#"{ user: a, permissions: { publish: { deny: "flagcast.change.*" } } }"#;
     let nats =
         Nats::with_config(&format!("authorization {{ users: [{user}] }}\nno_auth_user: a")).await;
-    let node = Node::on(&nats.url(), Backend::Shared).start().await;
-    node.until_status("/readyz", 503).await;
+    let node = Node::on(&nats.url(), Backend::Shared).launch().await;
+    node.process.logs("the store refuses changes").await;
     node.process.logs("a permission is missing").await;
+    assert_eq!(node.get("/readyz").await.status, 503);
+    node.until_status("/health/readiness/", 200).await;
 }
 
 #[tokio::test]

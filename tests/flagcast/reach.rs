@@ -1,5 +1,6 @@
 //! The reach of a change: in `/admin`, and through `flagcast publish --wait`.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use futures_util::future::join_all;
 use serde_json::{Value, json};
 
@@ -116,6 +117,50 @@ async fn a_node_that_does_not_answer_is_named_until_it_answers_leaves_or_is_repl
     other.process.signal(libc::SIGTERM);
     assert_eq!(other.process.exit_code(seconds(20)).await, Some(0));
     until_reach(&asker, "prod", &id, json!({ "nodes_silent": [] })).await;
+}
+
+#[tokio::test]
+async fn a_frozen_node_is_named_by_one_that_never_heard_it() {
+    let nats = nats_with_permissions("tests/released/permissions.conf").await;
+    let port = free_port();
+    let on = |host| as_node(&nats, Backend::Shared).set("HOSTNAME", host);
+    let frozen = on("a").set("LISTEN_ADDR", format!("127.0.0.1:{port}")).start().await;
+    let mut stream = frozen.subscribe("prod").await;
+    frozen.publish("prod", 1).await;
+    stream.reaches(1).await;
+    frozen.process.freeze().await;
+
+    let asker = on("b").start().await;
+    let id = asker.publish("prod", 100).await;
+    let first = reach(&asker, "prod", &id).await;
+    assert_eq!(first["done"], false);
+    until_reach(&asker, "prod", &id, json!({ "nodes_silent": [format!("a:{port}")] })).await;
+
+    nats.api("STREAM.PURGE.flagcast", json!({ "filter": "flagcast.change.=nodes" })).await;
+    assert_eq!(reach(&asker, "prod", &id).await["done"], false, "the list was not put back");
+
+    frozen.process.signal(libc::SIGCONT);
+    stream.reaches(100).await;
+    until_reach(&asker, "prod", &id, json!({ "written": 1, "done": true })).await;
+}
+
+#[tokio::test]
+async fn a_node_lists_itself_again_if_the_list_is_lost_or_unreadable() {
+    let nats = Nats::start().await;
+    let _node = Node::on(&nats.url(), Backend::Shared).start().await;
+    let subject = "flagcast.change.=nodes";
+    let is_listed = async || {
+        let query = json!({ "last_by_subj": subject }).to_string();
+        let last = nats.request("$JS.API.STREAM.MSG.GET.flagcast", query).await;
+        let body = BASE64_STANDARD.decode(last["message"]["data"].as_str().unwrap_or_default());
+        let list: Value = serde_json::from_slice(&body.unwrap()).unwrap_or_default();
+        list["nodes"].as_object().is_some_and(|nodes| nodes.len() == 1)
+    };
+    assert!(is_listed().await, "a node is ready only once it is listed");
+    nats.api("STREAM.PURGE.flagcast", Value::Null).await;
+    eventually("it is listed after a purge", is_listed).await;
+    nats.request(subject, "not JSON".to_owned()).await;
+    eventually("it is listed after nonsense", is_listed).await;
 }
 
 #[tokio::test]

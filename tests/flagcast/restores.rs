@@ -60,7 +60,8 @@ async fn check_going_back(backend: Backend, folder: &str) {
         nats.servers[0].store().join("jetstream/$G/streams/flagcast/obs/webhook-audit/o.dat");
     let saved = || fs::read(&consumer).unwrap_or_default();
     // After its version come the acknowledged counts of deliveries, and of the stream.
-    eventually("the consumer's state is on disk", async || saved().get(3) == Some(&2)).await;
+    let acknowledged = async || saved().get(3) == Some(&(sequence(&lost) as u8));
+    eventually("the consumer's state is on disk", acknowledged).await;
 
     late.process.freeze().await;
     nats.servers[0].restore(folder);

@@ -292,7 +292,8 @@ async fn a_node_that_gets_no_consumer_at_all_still_delivers(backend: Backend) {
 
 async fn a_full_store_is_not_ready_until_it_has_room(backend: Backend) {
     let nats = Nats::start().await;
-    let config = json!({ "name": "flagcast", "subjects": ["flagcast.change.*"], "max_msgs": 2, "discard": "new" });
+    // Room for the list of nodes, and two changes.
+    let config = json!({ "name": "flagcast", "subjects": ["flagcast.change.*"], "max_msgs": 3, "discard": "new" });
     nats.api("STREAM.CREATE.flagcast", config).await;
     let node = Node::on(&nats.url(), backend).start().await;
     node.publish("prod", 1).await;

@@ -8,7 +8,7 @@ use tokio::time::timeout;
 use super::browser;
 use crate::{
     change::EnvironmentKey,
-    cli::remote::{TIMEOUT, no_node_behind, unreachable},
+    cli::remote::{NAME_FLAG, TIMEOUT, no_node_behind, unreachable},
     client::{self, Client, ClientError, EventStream, Item, Url},
 };
 
@@ -38,7 +38,7 @@ pub async fn open(client: &Client, url: &Url, key: &EnvironmentKey) -> Result<St
         {
             return Err(BUFFERS.into());
         }
-        Err(cause) => return Err(unreachable(url, &cause)),
+        Err(cause) => return Err(unreachable(url, &cause, NAME_FLAG)),
     };
     match head.status {
         StatusCode::OK if client::is_event_stream(&head.headers) => {}

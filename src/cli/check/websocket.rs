@@ -9,7 +9,7 @@ use tokio_tungstenite::{
 };
 
 use super::routes::Endpoint;
-use crate::cli::remote::{TIMEOUT, unreachable};
+use crate::cli::remote::{NAME_FLAG, TIMEOUT, unreachable};
 
 pub async fn check(public: &Endpoint<'_>, key: HeaderValue) -> Result<&'static str, String> {
     let mut request = public.route("/stream/flags").request(Method::GET, "");
@@ -24,7 +24,7 @@ pub async fn check(public: &Endpoint<'_>, key: HeaderValue) -> Result<&'static s
         headers.insert(name, HeaderValue::from_static(value));
     }
     let answer = public.client.open_as_is(request, TIMEOUT).await;
-    let answer = answer.map_err(|cause| unreachable(public.url, &cause))?;
+    let answer = answer.map_err(|cause| unreachable(public.url, &cause, NAME_FLAG))?;
     match answer.status() {
         StatusCode::SWITCHING_PROTOCOLS => {}
         StatusCode::UNAUTHORIZED => {

@@ -69,7 +69,7 @@ async fn ask(
     key: &EnvironmentKey,
     id: &str,
 ) -> Result<InstallReach, NoAnswer> {
-    let Publisher { client, url, authorization } = publisher;
+    let Publisher { client, url, authorization, .. } = publisher;
     let mut request = url.environment(key, &format!("reach?id={id}")).request(Method::GET, "");
     request.headers_mut().insert(header::AUTHORIZATION, authorization.clone());
     let answer = client.fetch(request, MAX_ANSWER_BYTES, TIMEOUT).await;

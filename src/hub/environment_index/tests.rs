@@ -1,7 +1,7 @@
 use std::task::{Context, Waker};
 
 use super::*;
-use crate::change::Time;
+use crate::change::{ChangeId, Time};
 
 struct Watched {
     index: EnvironmentIndex,
@@ -172,4 +172,20 @@ fn clients_wait_until_their_shard_has_counted_them_and_so_do_those_of_a_node_tha
 
     let after_a_restore = ChangeId { stamp: 2, sequence: 50 };
     assert_eq!(watched.index.reach(&watched.key, &[after_a_restore])[0].waiting, 3);
+}
+
+#[test]
+fn a_first_lookup_owes_its_change_only_to_clients_that_came_before_it() {
+    for (accepted_at, waiting) in [(Time::from_micros(1), 0), (Time::from_micros(u64::MAX >> 8), 3)]
+    {
+        let (mut index, key) = (EnvironmentIndex::default(), EnvironmentKey::new("a").unwrap());
+        let (mut found, status) = (stored(5), GroupStatus::default());
+        found.change.accepted_at = accepted_at;
+        status.set_subscribers(3);
+        index.resync(found.position.epoch);
+        index.watch(key.clone(), 0, ShardHandle { inbox: Mailbox::default(), status });
+        let lookup = index.next_lookup().unwrap();
+        index.looked_up::<()>(lookup, Ok(Some(found.clone())));
+        assert_eq!(index.reach(&key, &[found.id()])[0].waiting, waiting);
+    }
 }

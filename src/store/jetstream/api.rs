@@ -80,6 +80,9 @@ pub struct Api {
 
 pub struct StoredMessage {
     pub sequence: u64,
+    pub subject: String,
+    /// In RFC 3339.
+    pub time: String,
     pub body: Vec<u8>,
 }
 
@@ -166,6 +169,8 @@ impl Api {
         #[derive(Deserialize)]
         struct Encoded {
             seq: u64,
+            subject: String,
+            time: String,
             #[serde(default)]
             data: String,
         }
@@ -173,7 +178,8 @@ impl Api {
             Ok(Found { message }) => {
                 let body =
                     BASE64_STANDARD.decode(message.data).map_err(|_| ApiError::Unreadable)?;
-                Ok(Some(StoredMessage { sequence: message.seq, body }))
+                let Encoded { seq: sequence, subject, time, .. } = message;
+                Ok(Some(StoredMessage { sequence, subject, time, body }))
             }
             Err(error) if error.is(ErrorCode::NO_MESSAGE_FOUND) => Ok(None),
             Err(error) => Err(error),

@@ -7,6 +7,7 @@ use async_nats::jetstream::{
     ErrorCode,
     stream::{ClusterInfo, Config, DiscardPolicy, Info, PeerInfo, RetentionPolicy, StorageType},
 };
+use jiff::Timestamp;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -75,6 +76,21 @@ pub async fn find_or_create(api: &Api, node: &Shared) -> Result<StreamInfo, ApiE
         tracing::info!(stream = api.stream, "created the stream");
     }
     find(api).await
+}
+
+/// When a node last stored a change or a trial, in nanoseconds since 1970. The list of nodes does not
+/// count, because a node writes it as it starts. In doubt it is 0, which skips nothing.
+pub async fn last_run_at(api: &Api, subjects: &Subjects, last: LastMessage) -> u64 {
+    for sequence in (1..=last.sequence).rev().take(KEPT_PER_ENVIRONMENT as usize + 1) {
+        let nanos = match api.message(json!({ "seq": sequence })).await {
+            Ok(Some(message)) if message.subject == subjects.node_list() => continue,
+            Ok(Some(message)) => message.time.parse().map_or(0, Timestamp::as_nanosecond),
+            Ok(None) if sequence == last.sequence => last.time,
+            _ => 0,
+        };
+        return nanos.try_into().unwrap_or_default();
+    }
+    0
 }
 
 pub async fn environments(api: &Api, subjects: &Subjects) -> Result<Vec<EnvironmentKey>, ApiError> {

@@ -46,7 +46,7 @@ pub enum Progress {
 struct Unacknowledged {
     reply: Subject,
     is_held: bool,
-    is_trial: bool,
+    is_change: bool,
 }
 
 pub struct NodeConsumer {
@@ -186,7 +186,7 @@ impl Reader {
             return Ok(());
         }
         let key = self.node.subjects.key_in(&message.subject);
-        let entry = Unacknowledged { reply, is_held: true, is_trial: key.is_none() };
+        let entry = Unacknowledged { reply, is_held: true, is_change: key.is_some() };
         self.unacknowledged.insert(sequence, entry);
         let guard = AckGuard::new(sequence, self.released.clone());
         let position = Position { epoch: self.session.epoch, sequence };
@@ -213,9 +213,9 @@ impl Reader {
         while let Some(first) =
             self.unacknowledged.first_entry().filter(|first| !first.get().is_held)
         {
-            let Unacknowledged { reply, is_trial, .. } = first.remove();
+            let Unacknowledged { reply, is_change, .. } = first.remove();
             last = Some(reply);
-            METRICS.node_acks.inc_by((!is_trial).into());
+            METRICS.node_acks.inc_by(is_change.into());
         }
         if let Some(reply) = last {
             self.session.api.connection.acknowledge(reply, ACK).await;

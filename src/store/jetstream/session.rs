@@ -12,7 +12,7 @@ pub struct Session {
     pub epoch: Epoch,
     /// The stream's last sequence when the node first saw this epoch.
     pub first_seen_at: u64,
-    /// The time of that message, in nanoseconds since 1970. Some node was running until then.
+    /// Some node had been running until then, in nanoseconds since 1970.
     pub last_run_at: u64,
     pub replicas: usize,
     /// Counts the node's sessions.

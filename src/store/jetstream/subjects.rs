@@ -25,6 +25,11 @@ impl Subjects {
         format!("{}=trial", self.prefix)
     }
 
+    /// No key encodes to this one either.
+    pub fn node_list(&self) -> String {
+        format!("{}=nodes", self.prefix)
+    }
+
     /// `None` for any subject that [`Subjects::of`] would not have written.
     pub fn key_in(&self, subject: &str) -> Option<EnvironmentKey> {
         let token = subject.strip_prefix(&self.prefix)?;
@@ -82,7 +87,8 @@ mod tests {
         let key = EnvironmentKey::new("a.b *>é").unwrap();
         assert_eq!(subjects.of(&key), "ns.change.a%2Eb%20%2A%3E%C3%A9");
         assert_eq!(subjects.key_in(&subjects.of(&key)), Some(key));
-        for foreign in ["ns.change.%61", "ns.change.a.b", "other.change.a", &subjects.trial()] {
+        let (trial, node_list) = (subjects.trial(), subjects.node_list());
+        for foreign in ["ns.change.%61", "ns.change.a.b", "other.change.a", &trial, &node_list] {
             assert_eq!(subjects.key_in(foreign), None, "{foreign}");
         }
     }

@@ -14,7 +14,7 @@ use tracing::{info, warn};
 
 use super::{
     api::{Api, ApiError},
-    change_stream::{LastMessage, StreamInfo},
+    change_stream::{self, LastMessage, StreamInfo},
     connection::RequestError,
     failover::Failover,
     node_consumer::{NodeConsumer, Progress},
@@ -115,7 +115,10 @@ impl Supervisor {
     async fn renew_session(&mut self, api: Arc<Api>, info: &StreamInfo) -> Session {
         let (epoch, sequence) = (info.epoch(), info.last_message().sequence);
         let sequence_before = std::mem::replace(&mut self.last_sequence, sequence);
-        let last_run_at = info.last_message().time.try_into().unwrap_or_default();
+        let last_run_at = match self.node.session() {
+            Ok(old) if old.epoch == epoch => old.last_run_at,
+            _ => change_stream::last_run_at(&api, &self.node.subjects, info.last_message()).await,
+        };
         let mut session = Session {
             api,
             epoch,
@@ -138,7 +141,6 @@ impl Supervisor {
             session.number = old.number + 1;
             if old.epoch == epoch {
                 session.first_seen_at = old.first_seen_at.min(sequence);
-                session.last_run_at = old.last_run_at;
             }
         }
         self.node.report_weak_settings(&session.api.stream, info.warnings(&self.node));

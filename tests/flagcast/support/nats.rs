@@ -209,11 +209,11 @@ impl Nats {
         self.api("STREAM.INFO.flagcast", Value::Null).await
     }
 
-    /// The stream's messages, less the nodes' trial writes.
+    /// The stream's messages, less the nodes' trial writes and their list.
     pub async fn changes_kept(&self) -> u64 {
         let info = self.api("STREAM.INFO.flagcast", json!({ "subjects_filter": ">" })).await;
         let subjects = info["state"]["subjects"].as_object().into_iter().flatten();
-        let changes = subjects.filter(|(subject, _)| !subject.ends_with("=trial"));
+        let changes = subjects.filter(|(subject, _)| !subject.contains(".="));
         changes.map(|(_, count)| count.as_u64().unwrap()).sum()
     }
 
