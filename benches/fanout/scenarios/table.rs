@@ -69,7 +69,7 @@ pub async fn round(
     let cpu = || processes.each_ref().map(|processes| usage::cpu(processes));
     let memory_before = memory();
 
-    let (started, cpu_at_start) = (Instant::now(), cpu());
+    let (cpu_at_start, started) = (cpu(), Instant::now());
     let mut client_set = Clients::connect(&server.client, protocol, connections, |_| "prod".into());
     let (subscribing, clients) = (started.elapsed(), client_set.streams() as f64);
     let subscribing_cpu = cpu()[0] - cpu_at_start[0];

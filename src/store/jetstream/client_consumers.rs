@@ -175,6 +175,7 @@ impl ConsumerSession {
             self.rate.leave_room(Instant::now());
         }
         self.rate.try_again();
+        self.pull_rate.forget_unanswered(Instant::now());
         records.tick();
         let lost = std::mem::take(&mut records.lost);
         if lost > 0 {
@@ -229,38 +230,44 @@ impl ConsumerSession {
             ));
             let reply = format!("{}.{}-{}", self.reply_prefix, id.client.0, id.attempt);
             let body = format!(r#"{{"batch":{batch},"no_wait":true}}"#);
+            self.pull_rate.sent(id, now);
             self.api.connection.publish_with_reply(subject, reply, body.into()).await;
         }
         Some(again_at)
     }
 
     fn take_replies(&mut self, first: Message, records: &mut DeliveryRecords<Subject>) {
-        self.pull_rate.answered(Instant::now());
-        let mut next = Some(first);
+        let (mut next, now) = (Some(first), Instant::now());
         while let Some(reply) = next {
-            self.take_reply(reply, records);
+            if let Some(id) = self.take_reply(reply, records) {
+                self.pull_rate.answered(id, now);
+            }
             next = self.replies.next().now_or_never().flatten();
         }
     }
 
+    /// Returns whose it is.
     fn take_reply(
         &mut self,
         message: Message,
         records: &mut DeliveryRecords<Subject>,
-    ) -> Option<()> {
-        match message.status {
-            None => {
-                let ack = message.reply?;
-                let DeliveryInfo { consumer, stream_sequence, .. } = DeliveryInfo::parse(&ack)?;
-                records.copy_arrived(parse_name(consumer)?, stream_sequence, ack);
-            }
-            Some(StatusCode::NO_RESPONDERS) => records.consumer_gone(parse_name(&message.subject)?),
-            Some(_) => {
-                records.pull_ended(parse_name(&message.subject)?);
-                self.max_batch = batch_limit_in(&message)?.try_into().ok()?;
-            }
+    ) -> Option<ConsumerId> {
+        let Some(status) = message.status else {
+            let ack = message.reply?;
+            let DeliveryInfo { consumer, stream_sequence, .. } = DeliveryInfo::parse(&ack)?;
+            let id = parse_name(consumer)?;
+            records.copy_arrived(id, stream_sequence, ack);
+            return Some(id);
+        };
+        let id = parse_name(&message.subject)?;
+        if status == StatusCode::NO_RESPONDERS {
+            records.consumer_gone(id);
+        } else {
+            records.pull_ended(id);
+            let limit = batch_limit_in(&message).and_then(|limit| limit.try_into().ok());
+            self.max_batch = limit.unwrap_or(self.max_batch);
         }
-        Some(())
+        Some(id)
     }
 
     fn create(&self, Creation { id, key, after_sequence }: Creation) {
