@@ -316,8 +316,14 @@ def test_the_notes_lead_to_the_console_only_if_it_is_on():
         ({"admin": {"token": "a", "existingSecret": "b"}}, "admin.token, not both"),
         ({"flagsmith": {"url": "http://a"}}, "set flagsmith.existingSecret"),
         ({"flagsmith": {"existingSecret": "a"}}, "set flagsmith.url"),
-        ({"flagsmith": {"url": "a:8000", "existingSecret": "a"}}, "flagsmith.url must start with"),
-        ({"unleash": {"url": "a:4242", "existingSecret": "a"}}, "unleash.url must start with"),
+        (
+            {"flagsmith": {"url": "a:8000", "existingSecret": "a"}},
+            "flagsmith.url must start with",
+        ),
+        (
+            {"unleash": {"url": "a:4242", "existingSecret": "a"}},
+            "unleash.url must start with",
+        ),
         ({"image": {"repository": "a:5000/b:1"}}, "move that to image.tag"),
         ({"nats": {"image": {"repository": "nats:2"}}}, "move that to nats.image.tag"),
         ({"flagsmith": {"identities": "remote"}}, "/flagsmith/identities"),
