@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use super::state::Checks;
 use crate::change::Time;
 
-/// Two missed renewals. A node without the store repeats its events no sooner.
+/// Two missed renewals.
 pub const SILENT_FOR: Duration = Duration::from_secs(2);
 /// A holder that only paused may have nothing to check until its next poll.
 const CHECK_TIMEOUT: Duration = Duration::from_secs(2);

@@ -3,16 +3,22 @@
 //! A client may refetch from another node, which has not found the change yet. So each event is
 //! repeated after two polls, and no sooner than the nodes in touch with the store notice a silent holder.
 
+use std::time::Duration;
+
 use tokio::time::Instant;
 
-use super::{LocalEvents, Replica};
+use super::{LocalEvents, READ_EVERY, Replica};
 use crate::{
     change::{Change, Time},
-    mirror::lapse::SILENT_FOR,
+    mirror::{lapse::SILENT_FOR, view::READ_LEASE},
     store::{Origin, StoreError},
 };
 
 const POLLS_BEFORE_REPEAT: u8 = 2;
+/// Another node sees the holder's last renewal up to one read late. It then trusts its last read from
+/// before the silence was long enough.
+const OTHERS_NOTICE_AFTER: Duration =
+    READ_EVERY.saturating_add(SILENT_FOR).saturating_add(READ_LEASE);
 
 impl Replica {
     pub(super) fn work_alone(&mut self) {
@@ -44,7 +50,7 @@ impl Replica {
         if let Some(copy) = self.state.copy.as_ref().filter(|copy| copy.time > told) {
             event = Some(copy.time);
             self.local_events.repeat_in = Some(POLLS_BEFORE_REPEAT);
-            self.local_events.repeat_not_before = Some(Instant::now() + SILENT_FOR);
+            self.local_events.repeat_not_before = Some(Instant::now() + OTHERS_NOTICE_AFTER);
         }
         self.mirror.view.send_modify(|view| {
             view.show(&self.state, event.unwrap_or_default());
