@@ -39,7 +39,8 @@ def test_one_server_permits_all_that_a_node_does(spawn, start_node, tmp_path):
     with node.stream() as stream:
         eventually(lambda: len(acknowledged()) == 2, "the client's consumer")
         assert_delivers(node, stream)
-        eventually(lambda: acknowledged() == [1, 1], "both acknowledgements")
+        # The first message lists the node.
+        eventually(lambda: acknowledged() == [2, 2], "both acknowledgements")
     eventually(lambda: len(acknowledged()) == 1, "the client's consumer to be deleted")
 
     assert "Violation" not in server.process.output()
@@ -75,7 +76,8 @@ def test_the_inbox_a_webhook_and_the_tail_work_within_the_permissions(
     def queue():
         return streams(server.monitor)["flagcast-webhooks"]["state"]
 
-    eventually(lambda: stages() == [[1], [1]], "both of the webhook's acks")
+    # The first two messages list the nodes.
+    eventually(lambda: stages() == [[3], [1]], "both of the webhook's acks")
     assert [delivery["env_id"] for delivery in peer.deliveries] == ["production"]
 
     # The webhook is removed while a delivery waits for its next try.
