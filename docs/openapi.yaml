@@ -113,19 +113,26 @@ paths:
       summary: An identity's flags
       security: [flagsmithClientKey: [], flagsmithServerKey: []]
       responses:
-        "200": { description: "The identity's flags and traits" }
+        "200": { description: "The identity's flags and traits. Flagcast-Traits says where the traits came from" }
         default: { description: "A refusal in Flagsmith's shape, or a 503 in flagcast's" }
     post:
       tags: [flagsmith]
       summary: An identity's flags, with its traits
       security: [flagsmithClientKey: [], flagsmithServerKey: []]
       responses:
-        "200": { description: "The identity's flags and traits" }
+        "200": { description: "The identity's flags and traits. Flagcast-Traits says where the traits came from" }
         default: { description: "A refusal in Flagsmith's shape, or a 503 in flagcast's" }
   /api/v1/analytics/flags:
     post:
       tags: [flagsmith]
       summary: Usage counts, forwarded
+      security: [flagsmithClientKey: [], flagsmithServerKey: []]
+      responses:
+        default: { description: "Flagsmith's own answer, or a 503" }
+  /api/v2/analytics/flags:
+    post:
+      tags: [flagsmith]
+      summary: Usage counts by identity, forwarded
       security: [flagsmithClientKey: [], flagsmithServerKey: []]
       responses:
         default: { description: "Flagsmith's own answer, or a 503" }
@@ -140,6 +147,29 @@ paths:
     put:
       tags: [flagsmith]
       summary: Several traits, forwarded
+      security: [flagsmithClientKey: [], flagsmithServerKey: []]
+      responses:
+        default: { description: "Flagsmith's own answer, or a 503" }
+  /api/v1/traits/increment-value:
+    post:
+      tags: [flagsmith]
+      summary: An addition to a trait, forwarded
+      security: [flagsmithClientKey: [], flagsmithServerKey: []]
+      responses:
+        default: { description: "Flagsmith's own answer, or a 503" }
+  /api/v1/bulk-identities:
+    post:
+      tags: [flagsmith]
+      summary: Several identities' traits, forwarded
+      security: [flagsmithClientKey: [], flagsmithServerKey: []]
+      responses:
+        default: { description: "Flagsmith's own answer, or a 503" }
+  /api/v1/flags/{id}/multivariate-options:
+    parameters:
+      - { name: id, in: path, required: true, schema: { type: integer } }
+    get:
+      tags: [flagsmith]
+      summary: A feature's variants, forwarded
       security: [flagsmithClientKey: [], flagsmithServerKey: []]
       responses:
         default: { description: "Flagsmith's own answer, or a 503" }

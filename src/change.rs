@@ -23,13 +23,16 @@ pub struct Change {
     pub accepted_at: Time,
     /// Deliver at once, whatever `FLAGCAST_SPREAD` says.
     pub urgent: bool,
+    /// Nothing was edited. A mirror has clients refetch, since some may have got a wrong answer.
+    pub is_repeat: bool,
     pub details: Arc<Details>,
 }
 
 impl Change {
     /// One that says only when.
     pub fn environment_wide(updated_at: Time, accepted_at: Time) -> Self {
-        Self { updated_at, accepted_at, urgent: false, details: Details::default().shared() }
+        let details = Details::default().shared();
+        Self { updated_at, accepted_at, urgent: false, is_repeat: false, details }
     }
 }
 

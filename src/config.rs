@@ -22,6 +22,7 @@ pub use values::{given, period};
 use crate::{
     api,
     hub::HubConfig,
+    identities,
     mirror::Upstream,
     support::{files::Files, reloading::Reloading, token::Token},
     telemetry::{LogFilter, LogFormat},
@@ -35,6 +36,8 @@ pub struct Settings {
     pub timing: HubConfig,
     pub file: Reloading<ConfigFile>,
     upstreams: Vec<UpstreamVariables>,
+    /// In bytes.
+    pub identity_memory: usize,
     pub log_format: LogFormat,
     pub log_filter: LogFilter,
     /// For the log, once there is one.
@@ -73,6 +76,8 @@ impl Settings {
         let max_streams = problems.read("FLAGCAST_MAX_STREAMS", &flags.max_streams, |text| {
             values::count(text, 1..=1_000_000_000)
         });
+        let identity_memory =
+            problems.read("FLAGCAST_IDENTITY_MEMORY", &flags.identity_memory, values::size);
         let log_format = problems.read("FLAGCAST_LOG_FORMAT", &flags.log_format, |text| {
             values::choice(text, &[("text", LogFormat::Text), ("json", LogFormat::Json)])
         });
@@ -103,6 +108,7 @@ impl Settings {
             warnings,
             file,
             upstreams,
+            identity_memory: identity_memory.map_or(identities::DEFAULT_MEMORY, |it| it as usize),
             log_format: log_format.unwrap_or_default(),
             log_filter: log_filter.unwrap_or_default(),
         })

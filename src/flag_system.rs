@@ -25,7 +25,7 @@ pub use dialect::Dialect;
 pub use document::Document;
 pub use event_scope::EventScope;
 pub use flag_values::{KINDS, Values};
-pub use options::{Identities, UpstreamOptions};
+pub use options::{IdentityMode, UpstreamOptions};
 pub use sse::{Frame, Heartbeat, LAST_CHUNK};
 pub use stream_rules::StreamRules;
 pub use upstream::UpstreamKind;

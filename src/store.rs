@@ -22,7 +22,7 @@ pub use ack_guard::AckGuard;
 pub use append::Origin;
 pub use backlog::{Claimed, InboxMessage, QueuedChange};
 pub use bucket::{BucketEntry, BucketWrite, REWRITE_EVERY};
-pub use bus::Bus;
+pub use bus::{Bus, BusSender};
 use embedded::Embedded;
 pub use error::StoreError;
 pub use events::{ClientId, DeliveryEvent, StoreEvent};

@@ -6,6 +6,7 @@ pub mod files;
 pub mod gzip;
 pub mod mailbox;
 pub mod memory;
+pub mod pieces;
 pub mod placeholder;
 pub mod rate_limit;
 pub mod reloading;

@@ -41,6 +41,7 @@ const MAX_QUESTIONS_WAITING: usize = 64;
 /// Every node runs it, with or without an admin token, since each must answer for its clients.
 /// `port` is part of the node's name.
 pub fn start(
+    id: String,
     port: u16,
     store: &Arc<Store>,
     hub: Hub,
@@ -51,7 +52,7 @@ pub fn start(
     let (to_peers, batches) = mpsc::channel(MAX_BATCHES_WAITING);
     let (outbox, to_send) = mpsc::channel(MAX_QUESTIONS_WAITING);
     let tail = Arc::new(Tail::new(to_peers));
-    let (id, host) = (format!("{:08x}", fastrand::u32(..)), host_name());
+    let host = host_name();
     let name =
         host.as_ref().filter(|_| port > 0).map_or(id.clone(), |host| format!("{host}:{port}"));
     let reporter = OverviewReporter::new(id.clone(), host, hub.clone(), mirrors, access);

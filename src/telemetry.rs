@@ -1,5 +1,6 @@
 //! Metrics and logs.
 
+mod identity_metrics;
 mod log_writer;
 mod logs;
 mod metrics;

@@ -109,7 +109,8 @@ impl Webhook {
 
     fn wants(&self, key: &EnvironmentKey, stored: &Stored) -> bool {
         let action = stored.change.details.action().to_lowercase();
-        self.environments.as_ref().is_none_or(|wanted| wanted.contains(key))
+        !stored.change.is_repeat
+            && self.environments.as_ref().is_none_or(|wanted| wanted.contains(key))
             && self.actions.as_ref().is_none_or(|wanted| wanted.contains(&action))
     }
 

@@ -1,11 +1,12 @@
 //! What a request says about the form of its answer: gzip, and the ETags that it has.
 
 use bytes::Bytes;
-use http::{HeaderMap, Method, StatusCode, header, request::Parts};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, header, request::Parts};
 
 use super::etag::KnownTags;
 use crate::{
     mirror::Encoded,
+    support::pieces::Pieces,
     transport::{Reply, WithHeader},
 };
 
@@ -40,15 +41,30 @@ impl Accepted {
     }
 
     pub fn reply(&self, body: &Encoded) -> Reply {
+        self.reply_with(body.etag.clone(), || body.gzip.clone(), || body.plain.clone())
+    }
+
+    /// Joins only the form that is sent.
+    pub fn reply_in_pieces(&self, body: &Pieces) -> Reply {
+        let gzip = || (body.len() >= LEAST_GZIP_BYTES).then(|| body.gzip());
+        self.reply_with(Encoded::etag(&body.digest()), gzip, || body.plain())
+    }
+
+    fn reply_with(
+        &self,
+        etag: HeaderValue,
+        gzip: impl FnOnce() -> Option<Bytes>,
+        plain: impl FnOnce() -> Bytes,
+    ) -> Reply {
         let json = self.json;
-        let mut reply = match body.gzip.as_ref().filter(|_| self.gzip) {
-            _ if self.known.as_ref().is_some_and(|known| known.contains_value(&body.etag)) => {
-                json(StatusCode::NOT_MODIFIED, Bytes::new())
-            }
-            Some(gzip) => json(StatusCode::OK, gzip.clone()).with(header::CONTENT_ENCODING, "gzip"),
-            None => json(StatusCode::OK, body.plain.clone()),
+        let mut reply = if self.known.as_ref().is_some_and(|known| known.contains_value(&etag)) {
+            json(StatusCode::NOT_MODIFIED, Bytes::new())
+        } else if let Some(gzip) = self.gzip.then(gzip).flatten() {
+            json(StatusCode::OK, gzip).with(header::CONTENT_ENCODING, "gzip")
+        } else {
+            json(StatusCode::OK, plain())
         };
-        reply.headers_mut().insert(header::ETAG, body.etag.clone());
+        reply.headers_mut().insert(header::ETAG, etag);
         reply
     }
 

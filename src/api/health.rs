@@ -23,6 +23,12 @@ pub fn readiness(call: &Call) -> Answer {
         Err(reply::unavailable("draining", "this node is shutting down").into())
     } else if call.services.mirrors.all().iter().any(|mirror| mirror.is_starting()) {
         Err(reply::unavailable("starting", "a mirror is getting its first copy").into())
+    } else if call.services.identities.is_loading() {
+        Err(reply::unavailable(
+            "starting",
+            "this node is taking over what the others know of identities",
+        )
+        .into())
     } else if call.services.store.health().borrow().ever_reached {
         once_listed(call)
     } else {

@@ -35,7 +35,13 @@ impl Router {
             return Response::Reply(reply::not_found(detail));
         };
         if route.upstream_kind() == Some(Flagsmith) && self.0.mirrors.is_starting(Flagsmith) {
-            return once_mirrors_started(Arc::clone(&self.0), route, request.clone(), peer);
+            return once_mirrors_started(
+                Arc::clone(&self.0),
+                route,
+                request.clone(),
+                parameter.into(),
+                peer,
+            );
         }
         let call = Call { services: &self.0, request, route_path: route.path, parameter, peer };
         answer(route, &call).unwrap_or_else(|refusal| Response::Reply(*refusal))
@@ -47,12 +53,13 @@ fn once_mirrors_started(
     services: Arc<Services>,
     route: &'static Route,
     request: Parts,
+    parameter: String,
     peer: Peer,
 ) -> Response {
     Response::deferred(async move |body| {
         services.mirrors.started(Flagsmith).await;
         let (services, request) = (&services, &request);
-        let call = Call { services, request, route_path: route.path, parameter: "", peer };
+        let call = Call { services, request, route_path: route.path, parameter: &parameter, peer };
         match answer(route, &call) {
             Ok(Response::Deferred(reply)) => reply(body).await,
             Ok(Response::Reply(reply)) => reply,

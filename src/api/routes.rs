@@ -10,10 +10,13 @@ use super::{
     admin,
     call::{Answer, Call},
     console,
-    flagsmith::{credentials::SdkCaller, flags, forward, identities, webhook},
+    flagsmith::{flags, forward, identities, webhook},
     health, latest, publish, reach, subscribe, tail, unleash, values,
 };
-use crate::{access::Caller, flag_system::UpstreamKind, mirror::Mirror, transport::Reply};
+use crate::{
+    access::Caller, flag_system::UpstreamKind, identities::SdkCaller, mirror::Mirror,
+    transport::Reply,
+};
 
 const GET: &str = "GET, HEAD, OPTIONS";
 const POST: &str = "POST, OPTIONS";
@@ -25,14 +28,18 @@ pub static ROUTES: &[Route] = &[
     route("/api/v1/flags",                        GET,  Credential::SdkKey(flags::flags)),
     route("/api/v1/environment-document",         GET,  Credential::ServerKey(flags::document)),
     route("/api/v1/identities",               GET_POST, Credential::SdkKey(identities::handle)),
-    route("/api/v1/analytics/flags",              POST, Credential::SdkKey(forward::handle)),
-    route("/api/v1/traits",                       POST, Credential::SdkKey(forward::handle)),
-    route("/api/v1/traits/bulk",                  PUT,  Credential::SdkKey(forward::handle)),
+    route("/api/v1/analytics/flags",              POST, Credential::SdkKey(forward::usage)),
+    route("/api/v2/analytics/flags",              POST, Credential::SdkKey(forward::usage)),
+    route("/api/v1/traits",                       POST, Credential::SdkKey(forward::traits)),
+    route("/api/v1/traits/bulk",                  PUT,  Credential::SdkKey(forward::traits)),
+    route("/api/v1/traits/increment-value",       POST, Credential::SdkKey(forward::traits)),
+    route("/api/v1/bulk-identities",              POST, Credential::SdkKey(forward::traits)),
+    route("/api/v1/flags/{id}/multivariate-options", GET, Credential::SdkKey(forward::multivariate_options)),
     route("/hooks/flagsmith",                     POST, Credential::Signature(webhook::handle)),
     route("/api/client/features",                 GET,  Credential::UnleashToken(unleash::features)),
     route("/api/client/streaming",                GET,  Credential::UnleashToken(unleash::streaming)),
-    route("/api/client/register",                 POST, Credential::UnleashToken(unleash::forward)),
-    route("/api/client/metrics",                  POST, Credential::UnleashToken(unleash::forward)),
+    route("/api/client/register",                 POST, Credential::UnleashToken(unleash::usage)),
+    route("/api/client/metrics",                  POST, Credential::UnleashToken(unleash::usage)),
     route("/api/frontend",                    GET_POST, Credential::Anyone(unleash::frontend)),
     route("/api/frontend/client/{action}",        POST, Credential::Anyone(unleash::frontend)),
     route("/sse/environments/{key}/queue-change", POST, Credential::Publisher(publish::handle))

@@ -6,6 +6,7 @@ use http::HeaderValue;
 
 use crate::{
     access::Access,
+    identities::Identities,
     mirror::Mirrors,
     store::Store,
     support::{reloading::Reloading, token::Token},
@@ -28,6 +29,7 @@ pub struct Services {
     pub store: Arc<Store>,
     pub access: Reloading<Arc<Access>>,
     pub mirrors: Mirrors,
+    pub identities: Arc<Identities>,
     pub rule_sources: RuleSources,
     /// `None` without an admin token.
     pub tail: Option<Arc<Tail>>,

@@ -9,7 +9,7 @@ use serde_json::json;
 use super::{
     accepted::Accepted,
     call::{Answer, Call},
-    mirrored::{Forwarding, no_copy},
+    mirrored::{Forwarding, Purpose, no_copy},
     reply::{self, Refusal},
 };
 use crate::{
@@ -52,12 +52,12 @@ pub fn features(call: &Call, mirror: Arc<Mirror>) -> Answer {
     let filter = Filter::read(call.request.uri.query().unwrap_or_default(), spec.as_deref());
     let filter = filter.map_err(|cause| error(StatusCode::BAD_REQUEST, cause))?;
     if filter.has_tags {
-        return forward(call, mirror);
+        return forward(call, mirror, Purpose::Flags);
     }
     let accepted = Accepted::by(call.request, json_reply);
     Ok(Response::deferred(async move |_| {
         mirror.started().await;
-        let answers = match mirror.answers().await {
+        let answers = match mirror.answers_for_refetch().await {
             _ if mirror.is_key_refused() => return wrong_token(),
             Some(answers) => answers,
             None => return no_copy(),
@@ -92,12 +92,17 @@ pub fn streaming(call: &Call, mirror: Arc<Mirror>) -> Answer {
     Ok(Response::EventStream(Admission { subscription, ticket, headers: None }))
 }
 
-pub fn forward(call: &Call, mirror: Arc<Mirror>) -> Answer {
+pub fn usage(call: &Call, mirror: Arc<Mirror>) -> Answer {
+    forward(call, mirror, Purpose::Usage)
+}
+
+fn forward(call: &Call, mirror: Arc<Mirror>, purpose: Purpose) -> Answer {
     let (url, key) = (
         mirror.upstream.url.route(call.route_path, unleash::API_PREFIX),
         mirror.upstream.key.headers(),
     );
-    FORWARDING.send(call, mirror, &url, key, Accepted::by(call.request, json_reply))
+    let request = FORWARDING.request(call.request, &url, key)?;
+    FORWARDING.send(call, request, (mirror, purpose), Accepted::by(call.request, json_reply))
 }
 
 pub fn frontend(_: &Call) -> Answer {

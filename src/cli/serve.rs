@@ -11,8 +11,9 @@ use tracing::{error, info, warn};
 use super::validate;
 use crate::{
     api::{Router, Services},
+    cluster::Cluster,
     config::{ServeFlags, Settings},
-    hub,
+    hub, identities,
     ingest::{self, SourceServices},
     mirror::{self, Mirrors},
     store::Store,
@@ -57,7 +58,7 @@ pub fn run(flags: &ServeFlags) -> ExitCode {
 
 async fn serve(mut settings: Settings) -> Result<(), String> {
     let upstreams = settings.take_upstreams();
-    let Settings { api, transport, store, timing, file, .. } = settings;
+    let Settings { api, transport, store, timing, file, identity_memory, .. } = settings;
     let mut signals =
         StopSignals::listen().map_err(|error| format!("cannot hear signals: {error}"))?;
     let mut tasks = Tasks::default();
@@ -72,11 +73,21 @@ async fn serve(mut settings: Settings) -> Result<(), String> {
     };
     let hub =
         hub::start(Arc::clone(&store), store_events, observe, access.clone(), timing, &mut tasks);
+    let (cluster, inboxes) = Cluster::new(Arc::clone(&store));
     mirror::start(
         mirrors.clone(),
         upstreams,
         Arc::clone(&store),
         hub.clone(),
+        (Arc::clone(&cluster), inboxes.mirrors),
+        workers.signal(),
+        &mut tasks,
+    );
+    let node_id = cluster.node_id.clone();
+    let identities = identities::start(
+        identity_memory,
+        mirrors.clone(),
+        (cluster, inboxes.identities),
         workers.signal(),
         &mut tasks,
     );
@@ -84,8 +95,15 @@ async fn serve(mut settings: Settings) -> Result<(), String> {
     let rule_sources =
         RuleSources::start(evaluators, mirrors.clone(), Arc::clone(&store), &mut tasks);
     let port = transport.listen.first().map_or(0, SocketAddr::port);
-    let (tail, install) =
-        tail::start(port, &store, hub.clone(), mirrors.clone(), access.clone(), &mut tasks);
+    let (tail, install) = tail::start(
+        node_id,
+        port,
+        &store,
+        hub.clone(),
+        mirrors.clone(),
+        access.clone(),
+        &mut tasks,
+    );
     let tail = api.admin_token.is_some().then_some(tail);
 
     tasks.spawn(ingest::read_inbox(Arc::clone(&store), workers.signal()));
@@ -100,6 +118,7 @@ async fn serve(mut settings: Settings) -> Result<(), String> {
         store: Arc::clone(&store),
         access,
         mirrors,
+        identities,
         rule_sources,
         tail,
         install: Arc::clone(&install),

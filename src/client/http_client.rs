@@ -24,6 +24,8 @@ use crate::support::{blocking, gzip};
 
 const USER_AGENT: &str = concat!("flagcast/", env!("CARGO_PKG_VERSION"));
 const MAX_REDIRECTS: usize = 5;
+/// Flagsmith closes an idle connection after 2 s, and a request that meets that moment fails.
+const IDLE_TIMEOUT: Duration = Duration::from_millis(1500);
 
 /// Keeps connections for reuse.
 #[derive(Clone)]
@@ -58,10 +60,7 @@ impl Client {
             tls.enable_http1().wrap_connector(Connector::new(trust))
         };
         let mut builder = legacy::Client::builder(TokioExecutor::new());
-        builder
-            .http2_only(http2)
-            .pool_timer(TokioTimer::new())
-            .pool_idle_timeout(Duration::from_secs(4));
+        builder.http2_only(http2).pool_timer(TokioTimer::new()).pool_idle_timeout(IDLE_TIMEOUT);
         Self { pool: builder.build(connector), pause_scope: Scope::All }
     }
 

@@ -63,8 +63,8 @@ pub struct ServeFlags {
     )]
     pub flagsmith_keys_file: Option<String>,
 
-    /// forward: Flagsmith answers /identities/; local: the copy does, without stored traits
-    /// [default: forward]
+    /// Who answers /identities/. auto: the copy, with Flagsmith's stored traits; forward: Flagsmith;
+    /// local: the copy, without stored traits [default: auto]
     #[arg(
         long,
         env = "FLAGCAST_FLAGSMITH_IDENTITIES",
@@ -72,6 +72,10 @@ pub struct ServeFlags {
         help_heading = "Mirror"
     )]
     pub flagsmith_identities: Option<String>,
+
+    /// For the remembered traits of Flagsmith's identities [default: 64MiB]
+    #[arg(long, env = "FLAGCAST_IDENTITY_MEMORY", value_name = "SIZE", help_heading = "Mirror")]
+    pub identity_memory: Option<String>,
 
     /// The secret of a Flagsmith webhook to /hooks/flagsmith [default: none]
     #[arg(long, env = "FLAGCAST_FLAGSMITH_WEBHOOK_SECRET", value_name = "SECRET")]

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     client::{Trust, Url},
-    flag_system::{Identities, UpstreamKind, UpstreamOptions},
+    flag_system::{IdentityMode, UpstreamKind, UpstreamOptions},
     mirror::{ServerKey, Upstream},
     support::{files::Files, placeholder, reloading::Reloading},
 };
@@ -95,8 +95,9 @@ pub fn read(flags: &ServeFlags, problems: &mut Problems) -> Vec<UpstreamVariable
     all_given(flags).filter_map(read_one).collect()
 }
 
-pub fn identities(text: &str) -> Result<Identities, String> {
-    values::choice(text, &[("forward", Identities::Forward), ("local", Identities::Local)])
+pub fn identities(text: &str) -> Result<IdentityMode, String> {
+    use IdentityMode::{Auto, Forward, Local};
+    values::choice(text, &[("auto", Auto), ("forward", Forward), ("local", Local)])
 }
 
 pub fn fetch_mode(text: &str) -> Result<bool, String> {

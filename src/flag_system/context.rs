@@ -37,10 +37,9 @@ impl Context {
         Ok(Self { user_id, scalars: scalars.into(), nested })
     }
 
-    /// Every field is a trait, whatever its name. The last of a name counts.
-    pub fn of_traits(traits: impl Iterator<Item = (String, Value)>) -> Self {
-        let scalars = traits.collect::<BTreeMap<_, _>>().into_iter().collect();
-        Self { scalars, ..Self::default() }
+    /// Every field is a trait, whatever its name.
+    pub fn of_traits(traits: BTreeMap<String, Value>) -> Self {
+        Self { scalars: traits.into_iter().collect(), ..Self::default() }
     }
 
     /// In the order of their names, without those that are null.

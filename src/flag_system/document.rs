@@ -4,12 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::{
-    flagsmith,
-    options::{Identities, UpstreamOptions},
-    sse::Frame,
-    unleash,
-};
+use super::{flagsmith, options::UpstreamOptions, sse::Frame, unleash};
 use crate::change::{Details, EnvironmentKey, Time};
 
 pub struct Document {
@@ -91,10 +86,7 @@ impl Document {
 
     /// Where answers from the copy can differ from the flag API's.
     pub fn warning(&self, options: &UpstreamOptions) -> Option<String> {
-        self.flagsmith()
-            .filter(|_| options.identities == Identities::Local)?
-            .engine
-            .inexact_warning()
+        self.flagsmith()?.engine.warning(options.identities)
     }
 
     pub fn change_since(&self, old: &Self) -> Details {

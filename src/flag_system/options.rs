@@ -2,7 +2,7 @@
 
 #[derive(Clone, Default, PartialEq)]
 pub struct UpstreamOptions {
-    pub identities: Identities,
+    pub identities: IdentityMode,
     pub webhook_secret: Option<String>,
     /// Unleash's polling SDKs are told to use the stream.
     pub moves_sdks_to_stream: bool,
@@ -10,9 +10,11 @@ pub struct UpstreamOptions {
 
 /// Who answers Flagsmith's `/identities/`.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub enum Identities {
-    /// Flagsmith, which knows stored traits.
+pub enum IdentityMode {
+    /// The node, from the copy and the traits that Flagsmith has stored.
     #[default]
+    Auto,
+    /// Flagsmith.
     Forward,
     /// The node, from the copy and the request's own traits.
     Local,

@@ -104,6 +104,7 @@ impl<'a> Fields<'a> {
             updated_at: self.updated_at.map_or(Ok(now), |value| updated_at(value.get(), now))?,
             accepted_at: now,
             urgent: self.urgent.map_or(Ok(false), |value| urgent(value.get()))?,
+            is_repeat: false,
             details: details.shared(),
         })
     }

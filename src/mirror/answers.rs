@@ -7,6 +7,7 @@ use http::HeaderValue;
 use parking_lot::RwLock;
 use tokio::sync::OnceCell;
 
+use super::repeats::CACHES_LAST;
 use crate::{
     change::Time,
     flag_system::Document,
@@ -21,6 +22,8 @@ pub struct Answers {
     /// The time that they carry.
     pub time: Time,
     pub time_header: HeaderValue,
+    /// When the document was first found, by this node or another.
+    edited_at: Time,
     bodies: RwLock<Vec<(Variant, Arc<OnceCell<Encoded>>)>>,
 }
 
@@ -43,15 +46,24 @@ pub struct Encoded {
 impl Encoded {
     pub fn new(plain: impl Into<Bytes>, with_gzip: bool) -> Self {
         let plain = plain.into();
-        let etag = format!("W/\"{}\"", crypto::short_digest(&plain));
-        let etag = HeaderValue::from_maybe_shared(Bytes::from(etag)).expect("a tag is ASCII");
+        let etag = Self::etag(&crypto::short_digest(&plain));
         Self { gzip: with_gzip.then(|| gzip::compress(&plain)), etag, plain }
+    }
+
+    pub fn etag(hex_digest: &str) -> HeaderValue {
+        let etag = ["W/\"", hex_digest, "\""].concat();
+        HeaderValue::from_maybe_shared(Bytes::from(etag)).expect("a tag is ASCII")
     }
 }
 
 impl Answers {
     /// Takes over from `earlier` what a new time leaves as it is.
-    pub(super) fn new(document: &Arc<Document>, time: Time, earlier: Option<&Self>) -> Self {
+    pub(super) fn new(
+        document: &Arc<Document>,
+        found_at: Time,
+        time: Time,
+        earlier: Option<&Self>,
+    ) -> Self {
         let same = earlier.filter(|earlier| Arc::ptr_eq(&earlier.document, document));
         let mut bodies = same.map(|same| same.bodies.read().clone()).unwrap_or_default();
         bodies.retain(|(variant, _)| !variant.has_time);
@@ -60,8 +72,15 @@ impl Answers {
             time,
             time_header: HeaderValue::from_maybe_shared(Bytes::from(time.to_string()))
                 .expect("a time is ASCII"),
+            // A copy's time may lie in the future.
+            edited_at: same.map_or(found_at.min(Time::now()), |same| same.edited_at),
             bodies: bodies.into(),
         }
+    }
+
+    /// Until then, the flag API may answer without the last edit.
+    pub fn caches_expire_at(&self) -> Time {
+        self.edited_at.after(CACHES_LAST)
     }
 
     pub fn with_ready<T>(&self, variant: &Variant, read: impl FnOnce(&Encoded) -> T) -> Option<T> {

@@ -5,8 +5,6 @@ use std::{
     time::Duration,
 };
 
-use bytes::Bytes;
-use http::{Request, Response};
 use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, watch},
@@ -17,15 +15,17 @@ use super::{
     answers::Answers,
     config::Upstream,
     fetcher::Fetcher,
-    forward::{ForwardError, Forwarder},
+    incidents::Incidents,
     peers::{PeerMessage, Peers},
     recheck::Announcement,
+    repeats::Repeats,
     view::View,
 };
 use crate::{
     change::{EnvironmentKey, Stored, Time},
     flag_system::{Document, UpstreamKind},
     support::{mailbox::Mailbox, token::Token},
+    upstream::Forwarder,
 };
 
 /// How long a request waits for a node that is behind.
@@ -53,7 +53,9 @@ pub struct Mirror {
     /// The ticket of the last offer, and what it was made from.
     pub(super) offered: Mutex<Option<(u32, Arc<Answers>)>>,
     pub(super) fetcher: Fetcher,
-    forwarder: Forwarder,
+    pub(super) repeats: Mutex<Repeats>,
+    pub(super) incidents: Incidents,
+    pub forwarder: Arc<Forwarder>,
 }
 
 impl Mirror {
@@ -83,7 +85,9 @@ impl Mirror {
                 &upstream.trust,
                 || {},
             ),
-            forwarder: Forwarder::new(upstream.key.kind, &upstream.trust),
+            repeats: Mutex::default(),
+            incidents: Incidents::default(),
+            forwarder: Arc::new(Forwarder::new(upstream.key.kind, &upstream.url, &upstream.trust)),
             upstream,
         }
     }
@@ -138,6 +142,11 @@ impl Mirror {
         current.await.ok()?.ok()?.answers.clone()
     }
 
+    /// Even if the node may be behind.
+    pub fn newest_answers(&self) -> Option<Arc<Answers>> {
+        self.view.borrow().answers.clone()
+    }
+
     /// The node's copy, even if it may be behind.
     pub fn document(&self) -> Option<Arc<Document>> {
         self.view.borrow().answers.as_ref().map(|answers| Arc::clone(&answers.document))
@@ -151,7 +160,7 @@ impl Mirror {
     /// What the flag API should come to show. The mirror's own events ask for nothing.
     pub fn announcement_in(&self, stored: &Stored) -> Announcement {
         let view = self.view.borrow();
-        match view.is_alone() || view.state.is_announced_by(stored) {
+        match view.is_alone() || view.state.is_announced_by(stored) || stored.change.is_repeat {
             true => Announcement::default(),
             false => (&stored.change).into(),
         }
@@ -175,16 +184,11 @@ impl Mirror {
         });
     }
 
-    /// The caller adds the key.
-    pub async fn forward(&self, request: Request<Bytes>) -> Result<Response<Bytes>, ForwardError> {
-        self.forwarder.send(request).await
-    }
-
     /// Every change of the environment but the mirror's own is a hint too.
     pub(super) fn hear(&self, stored: &Stored) {
         let mut is_hint = false;
         let is_new = self.view.send_if_modified(|view| {
-            is_hint = !view.state.is_announced_by(stored);
+            is_hint = !view.state.is_announced_by(stored) && !stored.change.is_repeat;
             let is_new = stored.greatest > view.announced;
             view.announced = view.announced.max(stored.greatest);
             is_new
@@ -193,6 +197,7 @@ impl Mirror {
             self.hints.send_replace((&stored.change).into());
         }
         if is_new {
+            self.repeats.lock().hear(Instant::now(), stored.change.is_repeat);
             self.wake.notify_one();
         }
     }

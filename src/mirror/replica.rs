@@ -27,10 +27,11 @@ use super::{
     view::READ_LEASE,
 };
 use crate::{
-    change::Time,
+    change::{Change, Time},
     hub::Hub,
-    store::{Store, StoreError},
+    store::{Origin, Store, StoreError},
     support::stop::StopSignal,
+    telemetry::METRICS,
 };
 
 /// Well within the read lease, so that requests seldom wait.
@@ -192,6 +193,7 @@ impl Replica {
             self.announce_if_due().await?;
         }
         self.store_local_events().await?;
+        self.repeat_if_due().await?;
         self.outage = None;
         Ok(())
     }
@@ -207,6 +209,18 @@ impl Replica {
         let latest =
             latest.inspect_err(|_| view.send_modify(|view| view.knows_announced = false))?;
         latest.inspect(|latest| self.mirror.hear(latest));
+        Ok(())
+    }
+
+    /// Any node may, once its own answers are current: the refetches would find it behind again.
+    async fn repeat_if_due(&self) -> Result<(), StoreError> {
+        let is_due = self.mirror.repeats.lock().is_due(Instant::now());
+        let key = self.mirror.environment().filter(|_| is_due);
+        let Some((key, answers)) = key.zip(self.mirror.answers_now()) else { return Ok(()) };
+        let time = Time::now().max(answers.time.next());
+        let change = Change { is_repeat: true, ..Change::environment_wide(time, time) };
+        self.mirror.hear(&self.records.store.append(key, &change, Origin::Here).await?);
+        METRICS.mirror_repeats.inc();
         Ok(())
     }
 

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures_util::future::join_all;
-use tokio::task::JoinSet;
+use tokio::{sync::mpsc, task::JoinSet};
 
 use super::{
     config::Upstream, handle::Mirror, peers::PeerMessage, recheck::Announcement, registry::Mirrors,
@@ -11,8 +12,9 @@ use super::{
 };
 use crate::{
     change::Time,
+    cluster::Cluster,
     hub::Hub,
-    store::{Bus, Store},
+    store::Store,
     support::{
         mailbox::Mailbox,
         reloading::Reloading,
@@ -25,12 +27,10 @@ struct Runner {
     mirrors: Mirrors,
     store: Arc<Store>,
     hub: Hub,
-    node: String,
+    cluster: Arc<Cluster>,
     running: Vec<(Arc<Mirror>, Stopper)>,
     replicas: JoinSet<()>,
     to_peers: Mailbox<PeerMessage>,
-    /// Opened with the first mirror, since it needs a permission of its own.
-    bus: Option<Bus>,
 }
 
 /// The mirrors exist before it returns, so that no early request finds its key unknown.
@@ -39,20 +39,20 @@ pub fn start(
     mut upstreams: Reloading<Vec<Upstream>>,
     store: Arc<Store>,
     hub: Hub,
+    (cluster, mut inbox): (Arc<Cluster>, mpsc::Receiver<Bytes>),
     stop: StopSignal,
     tasks: &mut Tasks,
 ) {
-    let node = format!("{:012x}", fastrand::u64(..1 << 48));
     let (running, replicas, to_peers) = Default::default();
-    let mut runner = Runner { mirrors, store, hub, node, running, replicas, to_peers, bus: None };
+    let mut runner = Runner { mirrors, store, hub, cluster, running, replicas, to_peers };
     runner.start_missing(upstreams.current(), &[]);
     tasks.spawn(async move {
         loop {
-            let Runner { replicas, to_peers, bus, .. } = &mut runner;
+            let Runner { replicas, to_peers, .. } = &mut runner;
             tokio::select! {
                 wanted = upstreams.next() => runner.follow(wanted).await,
                 messages = to_peers.receive() => runner.send(&messages),
-                Some(message) = async { Some(bus.as_mut()?.receive().await) } => runner.receive(&message),
+                Some(message) = inbox.recv() => runner.receive(&message),
                 Some(Err(error)) = replicas.join_next() => return Err(format!("a mirror failed: {error}")),
                 () = stop.requested() => break,
             }
@@ -75,14 +75,19 @@ impl Runner {
             if self.running.iter().any(|(mirror, _)| mirror.upstream.key == upstream.key) {
                 continue;
             }
-            let view = inherited_view(&upstream, ended);
+            let predecessor = ended.iter().find(|old| is_same_mirror(old, &upstream));
+            let view = predecessor.map(|old| inherited_view(old, &upstream)).unwrap_or_default();
             let mirror = Arc::new(Mirror::new(upstream, view, self.to_peers.clone()));
+            if let Some(old) = predecessor {
+                *mirror.repeats.lock() = old.repeats.lock().clone();
+            }
             let (store, hub, stopper) =
                 (Arc::clone(&self.store), self.hub.clone(), Stopper::default());
-            let replica = Replica::new(Arc::clone(&mirror), store, hub, self.node.clone());
+            let replica =
+                Replica::new(Arc::clone(&mirror), store, hub, self.cluster.node_id.clone());
             self.replicas.spawn(replica.run(stopper.signal()));
             self.running.push((mirror, stopper));
-            self.bus.get_or_insert_with(|| self.store.bus("mirror"));
+            self.cluster.join();
         }
         self.mirrors
             .0
@@ -90,9 +95,8 @@ impl Runner {
     }
 
     fn send(&self, messages: &[PeerMessage]) {
-        let Some(bus) = &self.bus else { return };
         for message in messages {
-            bus.send(|| serde_json::to_vec(message).unwrap_or_default());
+            self.cluster.send(|| serde_json::to_vec(message).unwrap_or_default());
         }
     }
 
@@ -103,7 +107,7 @@ impl Runner {
         };
         if message.is_hint {
             mirror.hints.send_replace(Announcement::default());
-        } else if let Some(has) = message.has.filter(|_| message.node != self.node)
+        } else if let Some(has) = message.has.filter(|_| message.node != self.cluster.node_id)
             && mirror.peers.lock().hear(message.node, has)
         {
             mirror.wake.notify_one();
@@ -111,20 +115,22 @@ impl Runner {
     }
 }
 
-/// A new setting or key must not cost the copy, which the flag API may be unable to give again.
-fn inherited_view(upstream: &Upstream, ended: &[Arc<Mirror>]) -> View {
-    let is_same = |old: &&Arc<Mirror>| match &upstream.environment {
+fn is_same_mirror(old: &Mirror, upstream: &Upstream) -> bool {
+    match &upstream.environment {
         Some(key) if upstream.key.kind.keys_are_equal() => {
             old.kind() == upstream.key.kind && old.environment() == Some(key)
         }
         _ => old.upstream.key == upstream.key,
-    };
-    let mut view = View::default();
-    if let Some(old) = ended.iter().find(is_same) {
-        let (old_key, old) = (old.upstream.key.clone(), old.view.borrow());
-        let mut state = old.state.clone();
-        state.checks.fault.take_if(|_| old_key != upstream.key);
-        view.show(&state, old.answers.as_ref().map_or(Time::default(), |answers| answers.time));
     }
+}
+
+/// A new setting or key must not cost the copy, which the flag API may be unable to give again.
+fn inherited_view(old: &Mirror, upstream: &Upstream) -> View {
+    let (old_view, mut view) = (old.view.borrow(), View::default());
+    let mut state = old_view.state.clone();
+    if old.upstream.key != upstream.key {
+        state.checks.fault = None;
+    }
+    view.show(&state, old_view.answers.as_ref().map_or(Time::default(), |answers| answers.time));
     view
 }

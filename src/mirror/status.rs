@@ -8,6 +8,7 @@ use tracing::{info, warn};
 use super::{
     fetcher::{Cause, Fault},
     handle::Mirror,
+    incidents::IncidentCounts,
 };
 use crate::{
     change::Time,
@@ -26,6 +27,7 @@ pub struct Status {
     pub fault: Option<Fault>,
     pub polling: bool,
     pub without_store: bool,
+    pub incidents: IncidentCounts,
 }
 
 impl Mirror {
@@ -41,6 +43,7 @@ impl Mirror {
             fault: view.state.checks.fault.clone(),
             polling: view.is_polling,
             without_store: view.store_fault.is_some(),
+            incidents: self.incidents.counts(),
         }
     }
 }

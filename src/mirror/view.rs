@@ -81,7 +81,7 @@ impl View {
         let old = self.answers.as_deref();
         let time = time.max(copy.time).max(old.map(|old| old.time).unwrap_or_default());
         if old.is_none_or(|old| old.time != time || !Arc::ptr_eq(&old.document, &copy.document)) {
-            self.answers = Some(Arc::new(Answers::new(&copy.document, time, old)));
+            self.answers = Some(Arc::new(Answers::new(&copy.document, copy.time, time, old)));
         }
     }
 }

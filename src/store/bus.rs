@@ -8,6 +8,8 @@ const MAX_WAITING: usize = 256;
 /// With the embedded store there is no other node, and it carries nothing.
 pub struct Bus(Option<End>);
 
+pub struct BusSender(Option<mpsc::Sender<Bytes>>);
+
 pub(super) struct End {
     pub sender: mpsc::Sender<Bytes>,
     pub receiver: mpsc::Receiver<Bytes>,
@@ -27,10 +29,8 @@ impl Bus {
         )
     }
 
-    /// Never waits. Returns false if there was no room for it.
-    pub fn send(&self, message: impl FnOnce() -> Vec<u8>) -> bool {
-        let Some(End { sender, .. }) = &self.0 else { return true };
-        sender.try_reserve().map(|room| room.send(message().into())).is_ok()
+    pub fn sender(&self) -> BusSender {
+        BusSender(self.0.as_ref().map(|end| end.sender.clone()))
     }
 
     pub async fn receive(&mut self) -> Bytes {
@@ -40,5 +40,13 @@ impl Bus {
             return message;
         }
         std::future::pending().await
+    }
+}
+
+impl BusSender {
+    /// Never waits. Returns false if there was no room for it.
+    pub fn send(&self, message: impl FnOnce() -> Vec<u8>) -> bool {
+        let Some(sender) = &self.0 else { return true };
+        sender.try_reserve().map(|room| room.send(message().into())).is_ok()
     }
 }

@@ -25,6 +25,8 @@ struct Record<'a> {
     accepted_at_us: Time,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     urgent: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    repeat: bool,
     #[serde(default)]
     previous: u64,
     #[serde(default, skip_serializing_if = "Details::is_empty")]
@@ -41,6 +43,7 @@ pub fn encode(stored: &Stored) -> Vec<u8> {
         greatest_us: greatest,
         accepted_at_us: change.accepted_at,
         urgent: change.urgent,
+        repeat: change.is_repeat,
         previous,
         details: Cow::Borrowed(&change.details),
         stamp: Some(stamp),
@@ -59,6 +62,7 @@ pub fn decode(bytes: &[u8], position: Position) -> Option<Stored> {
         updated_at: record.updated_at_us,
         accepted_at: record.accepted_at_us,
         urgent: record.urgent,
+        is_repeat: record.repeat,
         details: record.details.into_owned().shared(),
     };
     let greatest = record.greatest_us.max(record.updated_at_us);
@@ -94,7 +98,7 @@ mod tests {
         let [flag_key, flag_id, action, reason, org_id] =
             ["k", "i", "a", "r", "o"].map(|text| Some(text.into()));
         let details = Details { flag_key, flag_id, action, reason, org_id }.shared();
-        let change = Change { updated_at, accepted_at, urgent: true, details };
+        let change = Change { updated_at, accepted_at, urgent: true, is_repeat: false, details };
         let position = Position { epoch: crate::change::Epoch(11), sequence: 4 };
         let stored = Stored { position, stamp: 11, previous: 3, change, greatest };
         let stamped = Stored { stamp: 13, ..stored.clone() };

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use flate2::{Compression, read::MultiGzDecoder, write::GzEncoder};
 
 /// Level 2 is several times as fast as the default, and JSON comes out little larger.
-const LEVEL: Compression = Compression::new(2);
+pub(super) const LEVEL: Compression = Compression::new(2);
 
 pub fn compress(bytes: &[u8]) -> Bytes {
     let mut encoder = GzEncoder::new(Vec::new(), LEVEL);

@@ -33,6 +33,7 @@ pub fn describe_change(stored: &Stored, reach: Option<&InstallReach>) -> Value {
         "accepted_at": stored.change.accepted_at.iso().to_string(),
         "flag": details.flag_key.as_ref().or(details.flag_id.as_ref()),
         "action": details.action(),
+        "repeat": stored.change.is_repeat,
         "reach": reach,
     })
 }

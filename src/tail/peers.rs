@@ -114,7 +114,7 @@ impl Peers {
     }
 
     fn send(&self, message: &Message) -> bool {
-        self.bus.send(|| serde_json::to_vec(message).unwrap_or_default())
+        self.bus.sender().send(|| serde_json::to_vec(message).unwrap_or_default())
     }
 
     /// A node hears its own messages too.

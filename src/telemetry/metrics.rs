@@ -7,6 +7,7 @@ use prometheus::{
 };
 
 use super::{
+    identity_metrics::IdentityMetrics,
     mirror_metrics::{MirrorFamilies, MirrorMetrics},
     registry::{counter, counters, gauge, gauges, register},
 };
@@ -72,6 +73,10 @@ pub struct Metrics {
     pub forwards_answered: IntCounter,
     pub forwards_failed: IntCounter,
     pub forwards_refused: IntCounter,
+    pub refetches_failed: IntCounter,
+    pub refetches_behind: IntCounter,
+    pub mirror_repeats: IntCounter,
+    pub identities: IdentityMetrics,
     mirrors: MirrorFamilies,
     webhook_tries: IntCounterVec,
     webhook_waiting: IntGaugeVec,
@@ -266,6 +271,19 @@ impl Metrics {
             forwards_answered,
             forwards_failed,
             forwards_refused,
+            refetches_failed: counter(
+                "mirror_refetches_failed_total",
+                "Requests for a mirror's flags that got a 5xx.",
+            ),
+            refetches_behind: counter(
+                "mirror_refetches_behind_total",
+                "Requests that were answered from a copy that may have been replaced.",
+            ),
+            mirror_repeats: counter(
+                "mirror_repeats_total",
+                "Announcements without an edit, because some answer may have been wrong.",
+            ),
+            identities: IdentityMetrics::new(),
             mirrors: MirrorFamilies::new(),
             webhook_tries: register(IntCounterVec::new(webhook_tries, &["webhook", "outcome"])),
             webhook_waiting: register(IntGaugeVec::new(webhook_waiting, &["webhook"])),

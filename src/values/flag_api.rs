@@ -1,6 +1,6 @@
 //! Requests to one environment's flag API, and whether it is answering.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, Response, header};
@@ -12,6 +12,7 @@ use super::known_keys::KnownKeys;
 use crate::{
     client::{Client, Hedge, Trust, Url},
     telemetry::{GaugeGuard, METRICS},
+    upstream::{Forwarder, Priority},
 };
 
 const MAX_IN_FLIGHT: usize = 16;
@@ -26,6 +27,7 @@ pub struct FlagApi {
     hedge: Hedge,
     pub known_keys: KnownKeys,
     client: Client,
+    forwarder: Option<Arc<Forwarder>>,
     permits: Semaphore,
     down: Mutex<Option<GaugeGuard>>,
 }
@@ -41,9 +43,15 @@ impl FlagApi {
             hedge: Hedge::default(),
             known_keys,
             client: Client::for_forwarding(trust),
+            forwarder: None,
             permits: Semaphore::new(MAX_IN_FLIGHT),
             down: Mutex::default(),
         }
+    }
+
+    /// For a mirrored flag API, whose room these requests must share.
+    pub fn through(self, forwarder: &Arc<Forwarder>) -> Self {
+        Self { forwarder: Some(Arc::clone(forwarder)), ..self }
     }
 
     pub async fn post(
@@ -52,7 +60,17 @@ impl FlagApi {
         body: Bytes,
         max_bytes: usize,
     ) -> Result<Response<Bytes>, String> {
+        let request = || {
+            let mut request = url.request(Method::POST, body.clone());
+            request.headers_mut().extend(self.headers.clone());
+            METRICS.evaluator_requests.inc();
+            request
+        };
         let permit = Mutex::new(Some(self.permits.acquire().await));
+        if let Some(forwarder) = &self.forwarder {
+            let answer = forwarder.forward(Priority::Client, request()).await;
+            return answer.map_err(|error| error.to_string());
+        }
         let send = || async {
             // A repeated request needs a permit of its own.
             let first = permit.lock().take();
@@ -60,10 +78,7 @@ impl FlagApi {
                 Some(permit) => permit,
                 None => self.permits.acquire().await,
             };
-            let mut request = url.request(Method::POST, body.clone());
-            request.headers_mut().extend(self.headers.clone());
-            METRICS.evaluator_requests.inc();
-            self.client.fetch(request, max_bytes, FETCH_TIMEOUT).await
+            self.client.fetch(request(), max_bytes, FETCH_TIMEOUT).await
         };
         self.hedge.run(send).await.map_err(|error| error.to_string())
     }

@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     change::{ChangeId, Stored, Time},
-    flag_system::UpstreamKind,
+    flag_system::{IdentityMode, UpstreamKind},
     hub::Version,
     mirror::{Fetcher, History, Recheck, Verdict},
     store::Store,
@@ -168,10 +168,10 @@ impl Fetching<'_> {
         let snapshot = Arc::clone(document.flagsmith()?);
         self.recheck.fetched(Some(snapshot.fingerprint), snapshot.updated_at);
         let old = if let Some(Rules::Local(old)) = &self.rules { Some(old) } else { None };
-        if old.and_then(|old| old.engine.inexact_setting) != snapshot.engine.inexact_setting {
-            let warn =
-                |warning: &String| tracing::warn!(environment = document.name(), "{warning}");
-            snapshot.engine.inexact_warning().inspect(warn);
+        if let Some(warning) = snapshot.engine.warning(IdentityMode::Local)
+            && old.is_none_or(|old| old.engine.blind_spots != snapshot.engine.blind_spots)
+        {
+            tracing::warn!(environment = document.name(), "{warning}");
         }
         if old.is_none_or(|old| old.fingerprint != snapshot.fingerprint) {
             self.source.known_keys.learn(&snapshot).await;

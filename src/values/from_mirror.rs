@@ -1,5 +1,5 @@
-//! Gets an environment's rules from its mirror. Where the document can't give the API's answer and
-//! identities are forwarded, Flagsmith evaluates each context instead.
+//! Gets an environment's rules from its mirror. Where the document can't give the API's answer,
+//! Flagsmith evaluates each context instead, unless identities are `local`.
 
 use std::{sync::Arc, time::Duration};
 
@@ -15,7 +15,7 @@ use super::{
 use crate::{
     change::Stored,
     flag_system::{
-        Identities, UpstreamKind,
+        IdentityMode, UpstreamKind,
         flagsmith::{self, Snapshot},
     },
     mirror::{Announcement, Mirror, Mirrors, Recheck},
@@ -93,8 +93,8 @@ fn rules(
     forwarding: &mut Option<Forwarding>,
 ) -> Rules {
     let upstream = &mirror.upstream;
-    if snapshot.engine.inexact_setting.is_none() || upstream.options.identities == Identities::Local
-    {
+    let is_exact = !snapshot.engine.blind_spots.iter().any(|spot| spot.affects_any_context());
+    if is_exact || upstream.options.identities == IdentityMode::Local {
         *forwarding = None;
         return Rules::Local(Arc::clone(snapshot));
     }
@@ -106,7 +106,7 @@ fn rules(
         }
         let api = FlagApi::new(&upstream.url, headers, &upstream.trust, source.known_keys.clone());
         Forwarding {
-            api: Arc::new(api),
+            api: Arc::new(api.through(&mirror.forwarder)),
             recheck: Recheck::default(),
             cause: cause.clone(),
             round: None,

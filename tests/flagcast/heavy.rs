@@ -4,4 +4,5 @@ mod chaos;
 mod crowds;
 mod floods;
 mod history;
+mod identities;
 mod mirror;

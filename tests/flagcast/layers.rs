@@ -9,15 +9,18 @@ use std::{
 
 use crate::support::process::repository;
 
-const LAYERS: [&[&str]; 12] = [
+const LAYERS: [&[&str]; 15] = [
     &["cli"],
     &["config"],
     &["api"],
     &["transport"],
     &["values"],
     &["tail"],
+    &["identities"],
     &["mirror", "ingest", "webhook"],
     &["hub"],
+    &["upstream"],
+    &["cluster"],
     &["flag_system"],
     &["store", "client", "access"],
     &["change", "telemetry"],

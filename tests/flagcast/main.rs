@@ -29,6 +29,7 @@ mod embedded;
 mod evaluators;
 mod habits;
 mod heavy;
+mod identities;
 mod keys;
 mod lagging_api;
 mod layers;

@@ -22,8 +22,9 @@ use crate::support::{
     node::Setup,
 };
 
+pub use crate::support::flagsmith::IDENTITIES;
+
 pub const FLAGS: &str = "/api/v1/flags/";
-pub const IDENTITIES: &str = "/api/v1/identities/";
 const TIME_HEADER: &str = "x-flagsmith-document-updated-at";
 
 /// A Flagsmith, and the nodes that mirror it: one on the embedded store, or three on JetStream.
@@ -117,7 +118,7 @@ async fn until_status(node: &Client, holds: impl Fn(&Value) -> bool) {
     eventually("the mirror is in that state", async || holds(&status(node).await)).await;
 }
 
-async fn latest_id(node: &Client) -> Value {
+pub async fn latest_id(node: &Client) -> Value {
     node.get(&format!("/sse/environments/{CLIENT_KEY}/latest")).await.json()["id"].clone()
 }
 

@@ -1,7 +1,5 @@
 //! Which mirror a request's `X-Environment-Key` is for, and with what rights.
 
-use std::sync::Arc;
-
 use http::StatusCode;
 
 use super::reply;
@@ -10,24 +8,10 @@ use crate::{
     api::{call::Call, credentials, mirrored::no_copy, reply::Refusal},
     flag_system::{
         UpstreamKind::Flagsmith,
-        flagsmith::{self, KeyKind, Snapshot},
+        flagsmith::{self, KeyKind},
     },
-    mirror::{Answers, Mirror},
+    identities::SdkCaller,
 };
-
-pub struct SdkCaller {
-    pub mirror: Arc<Mirror>,
-    pub key: KeyKind,
-}
-
-impl SdkCaller {
-    /// Waits while the node may be behind.
-    pub async fn copy(&self) -> Option<(Arc<Answers>, Arc<Snapshot>)> {
-        let answers = self.mirror.answers().await?;
-        let snapshot = Arc::clone(answers.document.flagsmith()?);
-        Some((answers, snapshot))
-    }
-}
 
 /// A client-side key, a client key of the config file, or a server key.
 pub fn any_key(call: &Call) -> Result<SdkCaller, Refusal> {

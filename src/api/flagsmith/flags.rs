@@ -1,6 +1,8 @@
 //! `/flags/` and `/environment-document/`, from the copy.
 
-use super::{credentials::SdkCaller, reply};
+use std::sync::Arc;
+
+use super::reply;
 use crate::{
     api::{
         call::{Answer, Call},
@@ -8,7 +10,8 @@ use crate::{
     },
     change::Time,
     flag_system::flagsmith::{self, KeyKind, Snapshot},
-    mirror::Variant,
+    identities::SdkCaller,
+    mirror::{Answers, Variant},
     transport::Response,
 };
 
@@ -21,7 +24,7 @@ pub fn flags(call: &Call, caller: SdkCaller) -> Answer {
     };
     let accepted = reply::accepted(call.request);
     Ok(Response::deferred(async move |_| {
-        let Some((answers, snapshot)) = caller.copy().await else { return no_copy() };
+        let Some((answers, snapshot)) = copy(&caller).await else { return no_copy() };
         match snapshot.engine.flag_body(&name, key) {
             Some(body) => reply::from_copy(&accepted, &accepted.encode(body), &answers),
             None => reply::feature_not_found(),
@@ -47,9 +50,15 @@ fn whole(
         return Ok(Response::Reply(ready));
     }
     Ok(Response::deferred(async move |_| {
-        let Some((answers, snapshot)) = caller.copy().await else { return no_copy() };
+        let Some((answers, snapshot)) = copy(&caller).await else { return no_copy() };
         let time = answers.time;
         let body = answers.encode(variant, move || make(&snapshot, time)).await;
         reply::from_copy(&accepted, &body, &answers)
     }))
+}
+
+async fn copy(caller: &SdkCaller) -> Option<(Arc<Answers>, Arc<Snapshot>)> {
+    let answers = caller.mirror.answers_for_refetch().await?;
+    let snapshot = Arc::clone(answers.document.flagsmith()?);
+    Some((answers, snapshot))
 }

@@ -22,7 +22,9 @@ const HEADERS: [(HeaderName, HeaderValue); 5] = [
     (header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*")),
     (
         header::ACCESS_CONTROL_EXPOSE_HEADERS,
-        HeaderValue::from_static("Retry-After, ETag, X-Flagsmith-Document-Updated-At"),
+        HeaderValue::from_static(
+            "Retry-After, ETag, X-Flagsmith-Document-Updated-At, Flagcast-Traits",
+        ),
     ),
 ];
 
@@ -31,7 +33,10 @@ pub fn accepted(request: &Parts) -> Accepted {
 }
 
 pub fn from_copy(accepted: &Accepted, body: &Encoded, answers: &Answers) -> Reply {
-    let mut reply = accepted.reply(body);
+    with_time(accepted.reply(body), answers)
+}
+
+pub fn with_time(mut reply: Reply, answers: &Answers) -> Reply {
     reply.headers_mut().insert(TIME_HEADER, answers.time_header.clone());
     reply
 }

@@ -10,7 +10,7 @@ use crate::{
         remote::{MAX_ANSWER_BYTES, TIMEOUT},
     },
     client::{Client, Url},
-    mirror::{Cause, Status},
+    mirror::{Cause, IncidentCounts, Status},
 };
 
 #[derive(Deserialize)]
@@ -26,6 +26,9 @@ pub async fn check(client: &Client, url: &Url, report: &mut Report) -> Option<us
     let Answer { mirrors } = serde_json::from_slice(answer.body()).ok()?;
     for status in &mirrors {
         report.add("mirror", describe(status));
+        for incident in incidents(status) {
+            report.add("mirror", Err::<&str, _>(incident));
+        }
     }
     Some(mirrors.len())
 }
@@ -49,4 +52,17 @@ fn describe(status: &Status) -> Result<String, String> {
         None => return Ok(copy),
     };
     Err(format!("{copy}, and {problem}. The node's log has the details"))
+}
+
+fn incidents(status: &Status) -> impl Iterator<Item = String> {
+    let IncidentCounts { guessed, failed, behind, traits_dropped } = status.incidents;
+    let counts = [
+        (failed, "requests for flags that failed, whose clients may keep old values"),
+        (guessed, "identities whose flags were guessed, as Flagsmith was down or had no room"),
+        (behind, "answers from a copy that may have been old"),
+        (traits_dropped, "traits that never reached Flagsmith"),
+    ];
+    counts.into_iter().filter(|(count, _)| *count > 0).map(|(count, what)| {
+        format!("{}: {what}: {count}, the last within ten minutes", printable(&status.mirror))
+    })
 }

@@ -2,19 +2,15 @@
 
 use std::{cmp::Ordering, collections::HashSet};
 
-use fancy_regex::{Regex, RegexBuilder};
 use semver::Version;
 use serde_json::Value;
 
 use super::{
     document,
+    pattern::Pattern,
     property::Property,
-    python_regex,
     scalar::{self, Scalar},
 };
-
-/// A client chooses the text, so the work must have a bound.
-const MAX_BACKTRACKING: usize = 100_000;
 
 pub struct Condition {
     pub property: Property,
@@ -25,12 +21,20 @@ pub enum Test {
     Compare(fn(Option<Ordering>) -> bool, Box<Operand>),
     Contains(String),
     Lacks(String),
-    Matches(Box<Regex>),
+    Matches(Pattern),
     In(HashSet<String>),
-    Modulo { divisor: f64, remainder: f64 },
-    Split { salt: String, percentage: f64 },
+    Modulo {
+        divisor: f64,
+        remainder: f64,
+    },
+    Split {
+        salt: String,
+        percentage: f64,
+    },
     IsSet(bool),
     Never,
+    /// This engine can't evaluate it.
+    Unknown,
 }
 
 /// The condition's value, cast to each type that a trait can have.
@@ -62,11 +66,7 @@ impl Test {
             "LESS_THAN_INCLUSIVE" => compare(|order| order.is_some_and(Ordering::is_le)),
             "CONTAINS" if !text.ends_with(":semver") => Self::Contains(text),
             "NOT_CONTAINS" => Self::Lacks(text),
-            "REGEX" => {
-                let mut regex =
-                    RegexBuilder::new(&format!(r"\A(?:{})", python_regex::translate(&text)?));
-                Self::Matches(Box::new(regex.backtrack_limit(MAX_BACKTRACKING).build().ok()?))
-            }
+            "REGEX" => Pattern::new(&text).map_or(Self::Unknown, Self::Matches),
             "IN" if !value.is_null() => {
                 let list =
                     text.starts_with('[').then(|| serde_json::from_str::<Vec<Value>>(&text).ok());
@@ -87,17 +87,19 @@ impl Test {
             }
             "IS_SET" => Self::IsSet(true),
             "IS_NOT_SET" => Self::IsSet(false),
-            _ => return None,
+            "CONTAINS" | "IN" => Self::Never,
+            _ => Self::Unknown,
         })
     }
 
-    pub fn passes(&self, value: Option<Scalar>) -> bool {
-        let Some(value) = value else { return matches!(self, Self::IsSet(false)) };
-        match self {
+    /// `None` if a pattern took too long on this value.
+    pub fn passes(&self, value: Option<Scalar>) -> Option<bool> {
+        let Some(value) = value else { return Some(matches!(self, Self::IsSet(false))) };
+        Some(match self {
             Self::Compare(holds, operand) => operand.order_of(value).is_some_and(holds),
             Self::Contains(part) => matches!(value, Scalar::Text(text) if text.contains(part)),
             Self::Lacks(part) => matches!(value, Scalar::Text(text) if !text.contains(part)),
-            Self::Matches(regex) => regex.is_match(&*value.printed()).unwrap_or(false),
+            Self::Matches(pattern) => pattern.matches(&value.printed())?,
             Self::In(members) => value.as_member().is_some_and(|member| members.contains(&*member)),
             Self::Modulo { divisor, remainder } => {
                 value.number().is_some_and(|number| modulo(number, *divisor) == *remainder)
@@ -106,8 +108,8 @@ impl Test {
                 scalar::percentage(salt, &value.printed()) <= *percentage
             }
             Self::IsSet(wanted) => *wanted,
-            Self::Never => false,
-        }
+            Self::Never | Self::Unknown => false,
+        })
     }
 }
 

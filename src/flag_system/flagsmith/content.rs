@@ -77,6 +77,15 @@ impl Content {
         self.flags.values().map(of_flag).fold(self.rest, u64::wrapping_add)
     }
 
+    /// Of all that can decide these flags.
+    pub fn digest_of_flags<'a>(&self, names: impl Iterator<Item = &'a str>) -> u64 {
+        if self.has_dependencies {
+            return self.fingerprint();
+        }
+        let digests = names.filter_map(|name| self.flags.get(name)).map(|flag| flag.digest);
+        digests.fold(self.rest, u64::wrapping_add)
+    }
+
     /// Names the flag, if only one differs and clients may know of it.
     pub fn change_since(&self, old: &Self) -> Details {
         let new_names = self.flags.keys().filter(|name| !old.flags.contains_key(*name));

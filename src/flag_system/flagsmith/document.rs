@@ -23,11 +23,18 @@ pub struct Document {
 #[derive(Deserialize)]
 pub struct Project {
     pub id: Option<i64>,
+    #[serde(default, deserialize_with = "or_default")]
+    pub organisation: Organisation,
     pub hide_disabled_flags: Option<bool>,
     #[serde(default, deserialize_with = "or_default")]
     pub server_key_only_feature_ids: Vec<i64>,
     #[serde(default, deserialize_with = "or_default")]
     pub segments: Vec<Segment>,
+}
+
+#[derive(Default, Deserialize)]
+pub struct Organisation {
+    pub persist_trait_data: Option<bool>,
 }
 
 #[derive(Deserialize)]

@@ -1,17 +1,23 @@
 //! An environment document, prepared so that an evaluation parses and copies nothing.
 
 use std::{
-    collections::{BTreeMap, HashMap, HashSet},
-    sync::Arc,
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
+    hash::{BuildHasher, RandomState},
+    sync::{Arc, LazyLock, atomic::AtomicBool},
 };
 
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{
+    blind_spot::BlindSpot,
     condition::{Condition, Test},
     document::{self, Document, FeatureState, Quantifier},
 };
 use crate::flag_system::{edgeflags, flag_values::Outcome};
+
+/// Its key is random, so nobody can choose two inputs with one digest.
+pub(super) static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
 
 pub struct Engine {
     /// The environment's client-side key.
@@ -20,12 +26,18 @@ pub struct Engine {
     pub(super) project_id: Option<i64>,
     pub name: String,
     pub(super) hides_disabled: bool,
-    pub(super) hides_sensitive_data: bool,
+    pub hides_sensitive_data: bool,
     pub(super) allows_client_traits: bool,
-    /// The setting for which the API can give an identity other values than this engine does.
-    pub inexact_setting: Option<&'static str>,
+    pub(super) persists_traits: bool,
+    pub blind_spots: BTreeSet<BlindSpot>,
+    pub(super) has_undecided_feature: bool,
+    pub(super) has_given_up: AtomicBool,
+    /// By the segments that override a feature.
+    pub(super) traits_read: BTreeSet<String>,
     /// In the order of their names.
     pub(super) features: Vec<Feature>,
+    /// Places in `features`, in the order of the API's answers.
+    pub(super) in_id_order: Vec<usize>,
     pub(super) segments: Vec<Vec<Rule>>,
     /// By segment: the features that it overrides.
     pub(super) overridden_by: Vec<Vec<usize>>,
@@ -41,7 +53,8 @@ pub struct Engine {
 }
 
 /// Flagsmith gives each environment one public client-side key, and any number of server keys.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum KeyKind {
     Client,
     Server,
@@ -56,6 +69,8 @@ pub struct Feature {
     pub kind: Option<String>,
     pub name: Arc<str>,
     pub is_server_only: bool,
+    /// It depends on one of the blind spots.
+    pub needs_flagsmith: bool,
     pub default: State,
     /// In the document's order, in which the first wins a tie.
     pub overrides: Vec<Override>,
@@ -78,6 +93,8 @@ pub struct State {
 pub struct FlagResult {
     pub value: Value,
     pub variant: Option<String>,
+    /// See [`flag_digest`].
+    pub digest: u64,
     /// The database's ids of the feature state, and of the identity if it is an override.
     pub state_id: Option<u64>,
     pub identity_id: Option<u64>,
@@ -97,6 +114,7 @@ struct Outcomes {
 
 impl Engine {
     pub(super) fn new(document: Document) -> Self {
+        let of_settings = BlindSpot::of_settings(&document);
         let Document { project, feature_states, identity_overrides, .. } = document;
         let mut outcomes = Outcomes::default();
         let server_only: HashSet<_> = project.server_key_only_feature_ids.into_iter().collect();
@@ -107,6 +125,8 @@ impl Engine {
         let mut features: Vec<_> = (by_name.into_iter())
             .map(|(name, state)| Feature {
                 is_server_only: server_only.contains(&state.feature.id),
+                needs_flagsmith: of_settings.contains(&BlindSpot::MissingOverrides)
+                    || (of_settings.contains(&BlindSpot::HashedIds) && !state.variants.is_empty()),
                 id: state.feature.id,
                 kind: state.feature.kind.clone(),
                 default: outcomes.add_state(&name, state, "default", None),
@@ -115,12 +135,27 @@ impl Engine {
             })
             .collect();
 
-        let mut segments = Vec::new();
+        let (mut segments, mut traits_read) = (Vec::new(), BTreeSet::new());
+        let mut blind_spots = BTreeSet::from_iter(of_settings.iter().copied());
         for segment in project.segments {
             let rules = Rule::list(segment.rules, segment.id);
-            let reason = if rules.iter().any(Rule::splits) { "rollout" } else { "targeting" };
+            let conditions = Rule::conditions_in(&rules);
+            let splits = conditions.iter().any(|it| matches!(it.test, Test::Split { .. }));
+            let reason = if splits { "rollout" } else { "targeting" };
+            let spots: Vec<_> = conditions
+                .iter()
+                .filter_map(|it| BlindSpot::of_condition(it, &of_settings))
+                .collect();
+            if !segment.feature_states.is_empty() {
+                blind_spots.extend(&spots);
+                traits_read.extend(
+                    conditions.iter().filter_map(|it| it.property.trait_name()).map(String::from),
+                );
+            }
             for state in segment.feature_states {
                 let Some(index) = find(&features, &state.feature.name) else { continue };
+                features[index].needs_flagsmith |= !spots.is_empty()
+                    || (of_settings.contains(&BlindSpot::HashedIds) && !state.variants.is_empty());
                 let priority = state.feature_segment.as_ref().and_then(|link| link.priority);
                 let state = outcomes.add_state(&features[index].name, state, reason, None);
                 let (segment, priority) = (segments.len(), priority.unwrap_or(i64::MAX));
@@ -145,22 +180,19 @@ impl Engine {
             }
         }
 
-        let inexact_settings = [
-            (
-                "use_identity_composite_key_for_hashing",
-                document.use_identity_composite_key_for_hashing,
-            ),
-            ("use_identity_overrides_in_local_eval", document.use_identity_overrides_in_local_eval),
-        ];
+        let mut in_id_order: Vec<_> = (0..features.len()).collect();
+        in_id_order.sort_by_key(|index| features[*index].id);
         Self {
             id: document.id,
             project_id: project.id,
             hides_sensitive_data: document.hide_sensitive_data == Some(true),
             allows_client_traits: document.allow_client_traits != Some(false),
-            inexact_setting: inexact_settings
-                .iter()
-                .find(|(_, value)| *value == Some(false))
-                .map(|(name, _)| *name),
+            persists_traits: project.organisation.persist_trait_data != Some(false),
+            blind_spots,
+            has_undecided_feature: features.iter().any(|feature| feature.needs_flagsmith),
+            has_given_up: AtomicBool::new(false),
+            traits_read,
+            in_id_order,
             api_key: document.api_key,
             name: document.name,
             hides_disabled: document.hide_disabled_flags.or(project.hide_disabled_flags)
@@ -179,12 +211,28 @@ impl Engine {
         }
     }
 
-    pub fn inexact_warning(&self) -> Option<String> {
-        Some(format!(
-            "{} is off in Flagsmith, so an identity that is evaluated here can get other values than \
-             from its API. Switch it on, or use an upstream with identities = \"forward\"",
-            self.inexact_setting?
-        ))
+    /// Whether Flagsmith stores the traits that come with this kind of key.
+    pub fn stores_traits_of(&self, key: KeyKind) -> bool {
+        self.persists_traits && (self.allows_client_traits || key == KeyKind::Server)
+    }
+
+    pub(super) fn is_enabled(&self, pick: OutcomeIndex) -> bool {
+        self.table[pick as usize].flag == Some(true)
+    }
+
+    /// False for what the API hides from this kind of key.
+    pub(super) fn shows(
+        &self,
+        feature: &Feature,
+        is_enabled: impl Fn() -> bool,
+        key: KeyKind,
+    ) -> bool {
+        (key == KeyKind::Server || !feature.is_server_only)
+            && (!self.hides_disabled || is_enabled())
+    }
+
+    pub fn shows_to_clients(&self, feature_id: i64) -> bool {
+        self.features.iter().any(|feature| feature.id == feature_id && !feature.is_server_only)
     }
 
     pub fn server_only_names(&self) -> impl Iterator<Item = &str> {
@@ -197,6 +245,11 @@ impl Engine {
         let public = self.table.iter().filter(move |outcome| !server_only.contains(&*outcome.name));
         public.flat_map(Outcome::entries)
     }
+}
+
+/// Of what an application sees of one flag. A list of flags has the sum of theirs.
+pub(super) fn flag_digest(feature: i64, enabled: bool, value: &Value) -> u64 {
+    HASHER.hash_one((feature, enabled, value))
 }
 
 pub fn find(features: &[Feature], name: &str) -> Option<usize> {
@@ -213,9 +266,12 @@ impl Rule {
         rules.into_iter().map(prepare).collect()
     }
 
-    fn splits(&self) -> bool {
-        self.conditions.iter().any(|condition| matches!(condition.test, Test::Split { .. }))
-            || self.rules.iter().any(Self::splits)
+    /// At any depth.
+    pub(super) fn conditions_in(rules: &[Self]) -> Vec<&Condition> {
+        rules
+            .iter()
+            .flat_map(|it| it.conditions.iter().chain(Self::conditions_in(&it.rules)))
+            .collect()
     }
 }
 
@@ -228,7 +284,11 @@ impl Outcomes {
         identity_id: Option<u64>,
     ) -> State {
         let (salt, enabled, state_id) = (state.salt(), state.enabled, state.django_id);
-        let result = |value, variant| FlagResult { value, variant, state_id, identity_id };
+        let feature = state.feature.id;
+        let result = |value, variant| {
+            let digest = flag_digest(feature, enabled, &value);
+            FlagResult { value, variant, digest, state_id, identity_id }
+        };
         state.variants.sort_by_key(document::Variant::rank);
         let variant = (!state.variants.is_empty()).then(|| "control".to_owned());
         let control = self.add(name, enabled, result(state.value, variant), reason);

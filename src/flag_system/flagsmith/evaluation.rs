@@ -1,6 +1,9 @@
 //! The flags of one context.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
 
 use ring::digest::{SHA256, digest};
 
@@ -34,6 +37,7 @@ struct Evaluation<'a> {
     reading: Vec<usize>,
     cyclic: Vec<usize>,
     cycles_cut: u32,
+    gave_up: bool,
 }
 
 /// Whom the engine evaluates for.
@@ -52,7 +56,7 @@ impl Engine {
         let made_up = given.is_none().then(|| made_up_identifier(traits)).flatten();
         let mut picks = match given.or(made_up.as_deref()) {
             Some(identifier) => {
-                self.picks_for(&Subject { identifier, traits, gets_overrides: true })
+                self.picks_for(&Subject { identifier, traits, gets_overrides: true }).0
             }
             None => self.default_picks.clone(),
         };
@@ -73,14 +77,12 @@ impl Engine {
         picks: Vec<OutcomeIndex>,
         key: KeyKind,
     ) -> impl Iterator<Item = (&Feature, OutcomeIndex)> {
-        self.features.iter().zip(picks).filter(move |(feature, pick)| {
-            let is_hidden = self.hides_disabled && self.table[*pick as usize].flag == Some(false);
-            !is_hidden && (key == KeyKind::Server || !feature.is_server_only)
-        })
+        let all = self.features.iter().zip(picks);
+        all.filter(move |(feature, pick)| self.shows(feature, || self.is_enabled(*pick), key))
     }
 
-    /// One outcome for each feature.
-    pub(super) fn picks_for(&self, subject: &Subject) -> Vec<OutcomeIndex> {
+    /// One outcome for each feature, and whether a pattern took too long, and so did not match.
+    pub(super) fn picks_for(&self, subject: &Subject) -> (Vec<OutcomeIndex>, bool) {
         let Subject { identifier, traits, gets_overrides } = *subject;
         let own_overrides = self.identities.get(identifier).filter(|_| gets_overrides);
         let mut evaluation = Evaluation {
@@ -94,6 +96,7 @@ impl Engine {
             reading: Vec::new(),
             cyclic: Vec::new(),
             cycles_cut: 0,
+            gave_up: false,
         };
         // In the document's order, because that decides where a cycle is cut.
         let matched: Vec<_> =
@@ -111,7 +114,10 @@ impl Engine {
             *pick = evaluation.pick(feature, |segment| matched[segment]);
         }
         evaluation.read.iter().for_each(|(feature, pick)| picks[*feature] = *pick);
-        picks
+        if evaluation.gave_up {
+            self.has_given_up.store(true, Relaxed);
+        }
+        (picks, evaluation.gave_up)
     }
 }
 
@@ -162,7 +168,9 @@ impl<'a> Evaluation<'a> {
             Test::Split { .. } if property.name.is_empty() => Some(Scalar::Text(self.identity_key)),
             _ => self.value_of(property),
         };
-        test.passes(value)
+        let verdict = test.passes(value);
+        self.gave_up |= verdict.is_none();
+        verdict == Some(true)
     }
 
     fn value_of(&mut self, property: &'a Property) -> Option<Scalar<'a>> {

@@ -1,39 +1,38 @@
 //! A request to `/identities/`, checked as the API checks it.
 
-use serde::Serialize;
+use std::sync::Arc;
+
 use serde_json::{Value, json};
 
-use super::scalar;
+use super::{
+    engine::{Engine, KeyKind},
+    traits::{MAX_TEXT_CHARS, Trait, TraitValues, boolean_field, text_field},
+};
 use crate::support::text;
 
 const MAX_TRAITS: usize = 1000;
-/// Flagsmith's own limit.
-const MAX_TRAIT_CHARS: usize = 2000;
 
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub struct IdentityRequest {
-    pub(super) identifier: String,
-    pub(super) traits: Vec<Trait>,
+    /// Empty if Flagsmith is to make one up.
+    pub identifier: Arc<str>,
+    pub traits: Vec<Trait>,
     /// Answer with this one feature.
-    pub(super) feature: Option<String>,
-    pub(super) gets_overrides: bool,
-}
-
-#[derive(Serialize)]
-pub struct Trait {
-    id: (),
-    pub trait_key: String,
-    pub trait_value: Value,
-    pub transient: bool,
+    pub feature: Option<String>,
+    is_post: bool,
+    is_transient: bool,
 }
 
 impl IdentityRequest {
-    /// `None` without an identifier. Unlike a POST's, it is not trimmed.
+    /// Unlike a POST's, the identifier is not trimmed. `None` without one.
     pub fn from_query(query: &str) -> Option<Self> {
+        let parameter = |name| query_parameter(query, name).filter(|it| !it.is_empty());
         Some(Self {
-            identifier: query_parameter(query, "identifier").filter(|it| !it.is_empty())?,
+            identifier: parameter("identifier")?.into(),
             traits: Vec::new(),
-            feature: query_parameter(query, "feature").filter(|it| !it.is_empty()),
-            gets_overrides: query_parameter(query, "transient").is_none_or(|it| it.is_empty()),
+            feature: parameter("feature"),
+            is_post: false,
+            is_transient: parameter("transient").is_some(),
         })
     }
 
@@ -63,40 +62,119 @@ impl IdentityRequest {
             let errors = checked.into_iter().map(|it| it.err().unwrap_or_else(|| json!({})));
             return Err(json!({ "traits": errors.collect::<Value>() }));
         }
-        let traits = checked.into_iter().flatten().collect();
-        Ok(Self { identifier, traits, feature: None, gets_overrides: true })
-    }
-}
-
-impl Trait {
-    fn read(given: &Value) -> Result<Self, Value> {
-        let key = text_field(given.get("trait_key")).and_then(|key| match key.is_empty() {
-            true => Err("This field may not be blank."),
-            false => Ok(key),
-        });
-        let trait_key = key.map_err(|cause| json!({ "trait_key": [cause] }))?;
-        let trait_value = match given.get("trait_value") {
-            None => return Err(json!({ "trait_value": ["This field is required."] })),
-            Some(nested @ (Value::Array(_) | Value::Object(_))) => scalar::print(nested).into(),
-            Some(value) => value.clone(),
-        };
-        if trait_value.as_str().is_some_and(|text| text.chars().count() > MAX_TRAIT_CHARS) {
-            let cause = "Value string is too long. Must be less than 2000 character";
-            return Err(json!({ "trait_value": [cause] }));
+        let is_transient = boolean_field(body.get("transient"))?;
+        let mut traits: Vec<_> = checked.into_iter().flatten().collect();
+        if is_transient || identifier.is_empty() {
+            traits.iter_mut().for_each(|it| it.is_transient = true);
         }
-        Ok(Self { id: (), trait_key, trait_value, transient: given["transient"] == true })
+        let identifier = identifier.into();
+        Ok(Self { identifier, traits, feature: None, is_post: true, is_transient })
     }
-}
 
-/// The API trims every text field, and takes a number for its text.
-fn text_field(value: Option<&Value>) -> Result<String, &'static str> {
-    match value {
-        Some(value @ (Value::String(_) | Value::Number(_))) => {
-            Ok(scalar::print(value).trim().into())
+    pub fn without_traits(identifier: Arc<str>) -> Self {
+        Self { identifier, traits: Vec::new(), feature: None, is_post: false, is_transient: false }
+    }
+
+    /// One that gets the same flags if Flagsmith has stored this one's traits, and stores nothing.
+    pub fn as_look_up(&self, engine: &Engine, key: KeyKind) -> Self {
+        let traits: Vec<_> = self.unstored_traits(engine, key).cloned().collect();
+        if traits.is_empty() && self.uses_stored_traits() {
+            return Self::without_traits(Arc::clone(&self.identifier));
         }
-        Some(Value::Null) => Err("This field may not be null."),
-        Some(_) => Err("Not a valid string."),
-        None => Err("This field is required."),
+        Self { traits, ..self.clone() }
+    }
+
+    pub fn has_trait(&self, key: &str) -> bool {
+        self.traits.iter().any(|it| it.key == key)
+    }
+
+    /// Unless it has that trait. One that would be neither stored nor deleted is left out.
+    pub fn add_trait(&mut self, mut added: Trait) {
+        added.is_transient |= self.is_transient;
+        let has_effect = !added.is_transient || !added.value.is_null();
+        if has_effect && !self.has_trait(&added.key) {
+            self.traits.push(added);
+            self.is_post = true;
+        }
+    }
+
+    /// Whether Flagsmith's database could have an identity of this name.
+    pub fn fits_database(&self) -> bool {
+        self.identifier.chars().nth(MAX_TEXT_CHARS).is_none() && !self.identifier.contains('\0')
+    }
+
+    pub fn uses_stored_traits(&self) -> bool {
+        !self.identifier.is_empty() && self.gets_overrides()
+    }
+
+    pub(super) fn gets_overrides(&self) -> bool {
+        self.is_post || !self.is_transient
+    }
+
+    /// Leaves out the traits that Flagsmith would ignore.
+    pub fn drop_ignored_traits(&mut self, engine: &Engine, key: KeyKind) {
+        if key == KeyKind::Client && !engine.allows_client_traits {
+            self.traits.clear();
+        } else if !engine.persists_traits && !self.is_transient {
+            self.traits.retain(|it| !it.value.is_null());
+        }
+    }
+
+    /// A trait that would make Flagsmith fail still counts, but is not stored. Returns whether
+    /// there was one.
+    pub fn make_unstorable_traits_transient(&mut self) -> bool {
+        let has_one = self.traits.iter().any(|it| !it.fits_database());
+        let unstorable = self.traits.iter_mut().filter(|it| !it.fits_database());
+        unstorable.for_each(|it| it.is_transient = true);
+        has_one
+    }
+
+    /// Those that Flagsmith stores when it gets this request. A null deletes one.
+    pub fn traits_to_store(
+        &self,
+        engine: &Engine,
+        key: KeyKind,
+    ) -> impl Iterator<Item = &Trait> + Clone + use<'_> {
+        let stores = engine.stores_traits_of(key);
+        self.traits.iter().filter(move |it| stores && !it.is_transient)
+    }
+
+    /// Those that count for this request alone. In Flagsmith's answer they hide the stored ones.
+    pub fn unstored_traits(
+        &self,
+        engine: &Engine,
+        key: KeyKind,
+    ) -> impl Iterator<Item = &Trait> + use<'_> {
+        let stores = engine.stores_traits_of(key);
+        self.traits.iter().filter(move |it| !stores || it.is_transient)
+    }
+
+    /// The request's traits, over the stored ones.
+    pub fn traits_over(&self, mut stored: TraitValues) -> TraitValues {
+        // Of two with one key, Flagsmith takes a transient one, or else the last.
+        let of_kind =
+            |is_transient| self.traits.iter().filter(move |it| it.is_transient == is_transient);
+        for Trait { key, value, .. } in of_kind(false).chain(of_kind(true)) {
+            if stored.get(key) != Some(value) {
+                stored.insert(key.clone(), value.clone());
+            }
+        }
+        stored.retain(|_, value| !value.is_null());
+        stored
+    }
+
+    /// What to send to Flagsmith. It asks for all features, since only then does an answer have traits.
+    pub fn query_and_body(&self) -> (String, Option<String>) {
+        let Self { identifier, traits, is_transient, .. } = self;
+        if self.is_post {
+            let body =
+                json!({ "identifier": identifier, "transient": is_transient, "traits": traits });
+            return (String::new(), Some(body.to_string()));
+        }
+        let mut query = form_urlencoded::Serializer::new(String::new());
+        query.append_pair("identifier", identifier);
+        query.extend_pairs(is_transient.then_some(("transient", "true")));
+        (query.finish(), None)
     }
 }
 

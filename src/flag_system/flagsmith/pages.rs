@@ -17,6 +17,7 @@ use serde_json::{
 use super::{
     content::Content,
     document::Document,
+    encoded_groups::EncodedGroups,
     engine::Engine,
     scalar,
     targeting::{self, Targeting},
@@ -42,6 +43,7 @@ pub struct Snapshot {
     pub fingerprint: u64,
     pub targeting: Option<Targeting>,
     pub engine: Engine,
+    pub(super) encoded_groups: EncodedGroups,
 }
 
 #[derive(Deserialize)]
@@ -79,6 +81,7 @@ impl Snapshot {
             fingerprint: content.fingerprint(),
             targeting: Targeting::of(&engine, digest_of_rules),
             engine,
+            encoded_groups: EncodedGroups::default(),
             content,
             json: json.into(),
         })

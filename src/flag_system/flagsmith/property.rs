@@ -27,6 +27,19 @@ impl Property {
     pub fn new(name: String) -> Self {
         Self { path: Path::parse(&name), name }
     }
+
+    /// The trait that it reads, if it reads one.
+    pub fn trait_name(&self) -> Option<&str> {
+        match &self.path {
+            Some(Path::Trait(name)) => Some(name),
+            Some(_) => None,
+            None => Some(&*self.name).filter(|name| !name.is_empty()),
+        }
+    }
+
+    pub fn is_unknown_path(&self) -> bool {
+        self.path.is_none() && self.name.starts_with("$.")
+    }
 }
 
 impl Path {

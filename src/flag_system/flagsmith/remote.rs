@@ -6,30 +6,16 @@ use std::{
 };
 
 use http::StatusCode;
-use serde::{Deserialize, de::IgnoredAny};
+use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 
-use super::{document::Feature, engine::Engine};
+use super::{engine::Engine, identity_answer::IdentityAnswer};
 use crate::flag_system::{
     context::Context,
     flag_values::{Outcome, Values},
-    json::unreadable,
 };
 
 pub const IDENTITIES_ROUTE: &str = "/api/v1/identities/";
-
-#[derive(Deserialize)]
-struct Answer {
-    flags: Vec<Flag>,
-}
-
-#[derive(Deserialize)]
-struct Flag {
-    feature: Feature,
-    enabled: bool,
-    #[serde(default)]
-    feature_state_value: Value,
-}
 
 /// The traits are transient, so that a client's context changes nothing that Flagsmith has stored.
 pub fn identities_request(context: &Context) -> String {
@@ -41,15 +27,14 @@ pub fn identities_request(context: &Context) -> String {
 }
 
 pub fn read_identities_answer(body: &[u8], engine: &Engine) -> Result<Values, String> {
-    let answer: Answer =
-        serde_json::from_slice(body).map_err(|error| unreadable("an identity's flags", &error))?;
+    let answer = IdentityAnswer::parse(body)?;
     let mut flags: BTreeMap<_, _> = answer.flags.iter().map(|it| (&*it.feature.name, it)).collect();
     for name in engine.server_only_names() {
         flags.remove(name);
     }
     let outcomes = flags.into_iter().map(|(name, flag)| {
         let reason = if flag.enabled { "targeting" } else { "disabled" };
-        Outcome::new(name.into(), Some(flag.enabled), &flag.feature_state_value, reason)
+        Outcome::new(name.into(), Some(flag.enabled), &flag.value, reason)
     });
     let table: Arc<[_]> = outcomes.collect();
     let picks = (0..table.len() as u32).collect();
@@ -63,6 +48,9 @@ pub fn is_own_answer(path: &str, status: StatusCode, body: &[u8]) -> bool {
         let fields =
             serde_json::from_slice::<HashMap<String, IgnoredAny>>(body).unwrap_or_default();
         return ["flags", "feature", "detail"].iter().any(|name| fields.contains_key(*name));
+    }
+    if status == StatusCode::PAYLOAD_TOO_LARGE {
+        return true;
     }
     (status.is_success() || status.is_client_error())
         && (body.is_empty() || serde_json::from_slice::<IgnoredAny>(body).is_ok())

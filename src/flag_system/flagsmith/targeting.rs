@@ -1,19 +1,13 @@
 //! A digest of everything that decides which outcomes a context gets, but not of their values.
 //! Most edits only switch a flag or change its value. They keep the digest, and so need no evaluation.
 
-use std::{
-    hash::{BuildHasher, Hash, Hasher, RandomState},
-    sync::LazyLock,
-};
+use std::hash::{BuildHasher, Hash, Hasher};
 
 use super::{
     document::Segment,
-    engine::{Engine, Rule, State},
+    engine::{Engine, HASHER, Rule, State},
     property::Path,
 };
-
-/// Its key is random, so nobody can choose two documents with one digest.
-static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
 
 #[derive(Clone, Copy, PartialEq)]
 pub struct Targeting(u64);
@@ -41,14 +35,20 @@ impl Targeting {
             multivariate: _,
             default_picks: _,
             has_server_only: _,
+            in_id_order: _,
+            has_undecided_feature: _,
             // These decide no pick, unless a condition reads a flag.
             results: _,
             id: _,
             project_id: _,
             hides_sensitive_data: _,
-            inexact_setting: _,
+            persists_traits: _,
+            blind_spots: _,
+            has_given_up: _,
+            traits_read: _,
         } = engine;
-        if segments.iter().flatten().any(reads_a_flag) {
+        let mut conditions = segments.iter().flat_map(|rules| Rule::conditions_in(rules));
+        if conditions.any(|it| matches!(it.property.path, Some(Path::Flag(..)))) {
             return None;
         }
         // A sum has no order, like the map.
@@ -58,11 +58,6 @@ impl Targeting {
         let settings = (api_key, name, allows_client_traits);
         Some(Self(HASHER.hash_one((settings, features, digest_of_rules, identities, shown))))
     }
-}
-
-fn reads_a_flag(rule: &Rule) -> bool {
-    rule.conditions.iter().any(|it| matches!(it.property.path, Some(Path::Flag(..))))
-        || rule.rules.iter().any(reads_a_flag)
 }
 
 impl Hash for State {

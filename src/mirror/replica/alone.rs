@@ -12,6 +12,7 @@ use crate::{
     change::{Change, Time},
     mirror::{lapse::SILENT_FOR, view::READ_LEASE},
     store::{Origin, StoreError},
+    telemetry::METRICS,
 };
 
 const POLLS_BEFORE_REPEAT: u8 = 2;
@@ -31,16 +32,22 @@ impl Replica {
             let repeat_in =
                 self.local_events.repeat_in.map(|polls| (polls - 1).max(is_early.into()));
             self.local_events.repeat_in = repeat_in.filter(|polls| *polls > 0);
+            let is_checked = self.state.checks.fault.is_none()
+                && self.state.checks.history.stale_since.is_none();
             if repeat_in == Some(0) {
                 // A new time, since another node may have given its older copy a later one. Only a
                 // copy that was just checked may have it.
-                let is_checked = self.state.checks.fault.is_none()
-                    && self.state.checks.history.stale_since.is_none();
                 event = if is_checked {
                     Some(self.state.next_time(greatest))
                 } else {
                     self.local_events.last
                 };
+            }
+            let mut repeats = self.mirror.repeats.lock();
+            if is_checked && repeats.is_due(Instant::now()) {
+                repeats.hear(Instant::now(), true);
+                METRICS.mirror_repeats.inc();
+                event = Some(self.state.next_time(greatest));
             }
         }
         self.learn_environment();
@@ -49,6 +56,7 @@ impl Replica {
         // That may also be a stored copy whose announcement did not come.
         if let Some(copy) = self.state.copy.as_ref().filter(|copy| copy.time > told) {
             event = Some(copy.time);
+            self.mirror.repeats.lock().hear(Instant::now(), false);
             self.local_events.repeat_in = Some(POLLS_BEFORE_REPEAT);
             self.local_events.repeat_not_before = Some(Instant::now() + OTHERS_NOTICE_AFTER);
         }

@@ -4,6 +4,7 @@
 use std::{collections::HashMap, sync::Arc, time::Instant};
 
 use bytes::Bytes;
+use futures_util::{FutureExt, future::BoxFuture};
 use http::{HeaderMap, Method, Request, Response, Uri};
 use http_body_util::{BodyExt, Full};
 use hyper::{body::Incoming, server::conn::http1::Builder, service::service_fn};
@@ -25,8 +26,11 @@ pub struct FlagApi {
 /// `None` never answers.
 type Handler = Box<dyn FnMut(&Received) -> Option<Response<Bytes>> + Send>;
 
+type Delay = Box<dyn FnMut(&Received) -> BoxFuture<'static, ()> + Send>;
+
 #[derive(Default)]
 struct State {
+    delay: Option<Delay>,
     handlers: HashMap<String, Handler>,
     seen: Vec<Received>,
 }
@@ -86,6 +90,14 @@ impl FlagApi {
         self.state.lock().handlers.insert(path.into(), Box::new(handler));
     }
 
+    /// Each request is handled, and counts as received, only once its future has resolved.
+    pub fn delay<F: Future<Output = ()> + Send + 'static>(
+        &self,
+        mut delay: impl FnMut(&Received) -> F + Send + 'static,
+    ) {
+        self.state.lock().delay = Some(Box::new(move |request| delay(request).boxed()));
+    }
+
     pub fn serve(&self, path: &str, json: Value, headers: &[(&str, &str)]) {
         let response = answer(200, &json, headers);
         self.on(path, move |_| Some(response.clone()));
@@ -118,13 +130,18 @@ async fn handle(
 ) -> hyper::Result<Response<Full<Bytes>>> {
     let (head, body) = request.into_parts();
     let body = body.collect().await?.to_bytes();
-    let response = state.lock().answer(Received {
+    let received = Received {
         method: head.method,
         uri: head.uri,
         headers: head.headers,
         body,
         at: Instant::now(),
-    });
+    };
+    let delay = state.lock().delay.as_mut().map(|delay| delay(&received));
+    if let Some(delay) = delay {
+        delay.await;
+    }
+    let response = state.lock().answer(received);
     let Some(response) = response else { return std::future::pending().await };
     Ok(response.map(Full::new))
 }

@@ -1,10 +1,13 @@
 //! A stand-in for one Flagsmith environment, with the real API's bad habits: an `updated_at` that
 //! can't be relied on, false 304s, a random `identity_uuid`, lists in any order, pages and outages.
 
+mod identities;
+
 use std::{ops::Deref, sync::Arc};
 
 use bytes::Bytes;
 use http::Response;
+pub use identities::{IDENTITIES, StoredIdentities};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
