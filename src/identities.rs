@@ -1,6 +1,6 @@
 //! Flagsmith's `/identities/`. Flagsmith supplies the traits, and the copy decides the flags.
 //!
-//! A request [`ask`]s Flagsmith if that has room. What it learns is kept as the identity's [`record`],
+//! A [`request`] [`ask`]s Flagsmith if that has room. What it learns is kept as the identity's [`record`],
 //! in [`memory`], and goes to the other nodes by [`sharing`]. Without room, the [`answer`] rests on
 //! that record. In the [`background`], traits are sent late and the [`unsure`] answers are checked.
 
@@ -11,11 +11,14 @@ mod caller;
 mod evaluation;
 mod exchange;
 mod forwarded;
+mod local;
 mod memory;
 mod record;
+mod request;
 mod sharing;
 mod state;
 mod trait_write;
+mod traits_routes;
 mod unsure;
 
 use std::sync::Arc;

@@ -1,6 +1,6 @@
 //! One request to Flagsmith's `/identities/`, and what its outcome adds to the record.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, header};
@@ -10,7 +10,6 @@ use super::{
     evaluation::own_flags,
     record::{Decision, Record},
     state::Identities,
-    trait_write::TraitWrite,
 };
 use crate::{
     change::Time,
@@ -32,6 +31,8 @@ pub struct Question {
     pub body: Option<Bytes>,
     /// It may have writes that memory had no room for.
     pub record: Record,
+    /// Its one purpose is to carry the unsent traits, so a refusal is theirs.
+    pub is_for_unsent: bool,
 }
 
 pub enum Outcome {
@@ -54,14 +55,23 @@ impl Question {
     /// One that no client waits for.
     pub fn own(caller: SdkCaller, request: IdentityRequest) -> Self {
         let (headers, record) = Default::default();
-        Self { caller, request, made: Time::now(), headers, body: None, record }
+        Self {
+            caller,
+            request,
+            made: Time::now(),
+            headers,
+            body: None,
+            record,
+            is_for_unsent: false,
+        }
     }
 }
 
 impl Identities {
     /// The identity's unsent traits go with it.
     pub(super) async fn ask(&self, turn: Turn, question: Question) -> Outcome {
-        let Question { caller, request, made, headers, body, record: mut known } = question;
+        let Question { caller, request, made, headers, body, record: mut known, is_for_unsent } =
+            question;
         let (id, key) = (caller.identity_of(&request), caller.key);
         let Some(answers) = caller.mirror.newest_answers() else { return Outcome::Failed };
         let Some(snapshot) = answers.document.flagsmith() else { return Outcome::Failed };
@@ -69,7 +79,7 @@ impl Identities {
 
         known.merge(self.recall(id.as_ref(), None), Time::now());
         let mut record = known.clone();
-        write_all(&mut record, request.traits_to_store(engine, key), made, key);
+        record.write_all(request.traits_to_store(engine, key), made, key);
         let amended = amend(&request, &record, engine, key);
         let sent_at = record.next_time(Time::now());
         let body = body.filter(|_| amended == request);
@@ -81,7 +91,9 @@ impl Identities {
         let is_refusal = |it: &Response<_>| {
             [StatusCode::BAD_REQUEST, StatusCode::PAYLOAD_TOO_LARGE].contains(&it.status())
         };
-        let is_refused = response.as_ref().is_some_and(is_refusal);
+        // A client must not be refused for the unsent traits of others.
+        let is_refused =
+            response.as_ref().is_some_and(is_refusal) && (is_for_unsent || amended == request);
         let parsed = response.as_ref().filter(|it| it.status() == StatusCode::OK);
         let parsed = parsed.and_then(|it| IdentityAnswer::parse(it.body()).ok());
         if parsed.is_none() {
@@ -124,18 +136,6 @@ impl Identities {
             _ => Outcome::Failed,
         }
     }
-}
-
-/// Of two with one key, the last counts.
-pub fn write_all<'a>(
-    record: &mut Record,
-    traits: impl Iterator<Item = &'a Trait>,
-    made: Time,
-    key: KeyKind,
-) {
-    let write = |it: &Trait| (it.key.clone(), TraitWrite::new(it.value.clone(), made, key));
-    let writes: BTreeMap<_, _> = traits.map(write).collect();
-    writes.into_iter().for_each(|(key, write)| record.write(&key, write));
 }
 
 /// With the newest value of each trait, so that it undoes no write that came while it waited.

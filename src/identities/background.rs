@@ -155,10 +155,8 @@ impl Identities {
             // Another request or node may have sent them meanwhile.
             let count @ 1.. = count() else { continue };
             let request = IdentityRequest::without_traits(Arc::clone(&id.identifier));
-            match self
-                .ask(turn, Question::own(SdkCaller { mirror: Arc::clone(mirror), key }, request))
-                .await
-            {
+            let question = Question::own(SdkCaller { mirror: Arc::clone(mirror), key }, request);
+            match self.ask(turn, Question { is_for_unsent: true, ..question }).await {
                 Outcome::Answered(_) => METRICS.identities.traits_sent.inc_by(count),
                 Outcome::Refused(_) => mirror.report(Incident::DroppedTrait, count),
                 Outcome::Failed => return false,

@@ -17,7 +17,7 @@ use serde_json::Value;
 use super::trait_write::TraitWrite;
 use crate::{
     change::Time,
-    flag_system::flagsmith::{DecidedFlag, KeyKind, TraitValues},
+    flag_system::flagsmith::{DecidedFlag, KeyKind, Trait, TraitValues},
 };
 
 /// A later delivery could undo what a backend has set meanwhile.
@@ -98,6 +98,19 @@ impl Record {
     /// Every write in it was stored between these two times.
     pub fn mark_stored(&mut self, sent: Time, ended: Time) {
         self.writes.values_mut().for_each(|it| (it.sent, it.ended) = (Some(sent), Some(ended)));
+    }
+
+    /// Of two with one key, the last counts.
+    pub fn write_all<'a>(
+        &mut self,
+        traits: impl Iterator<Item = &'a Trait>,
+        made: Time,
+        key: KeyKind,
+    ) {
+        let values: BTreeMap<_, _> = traits.map(|it| (&it.key, &it.value)).collect();
+        for (name, value) in values {
+            self.write(name, TraitWrite::new(value.clone(), made, key));
+        }
     }
 
     pub fn write(&mut self, key: &str, write: TraitWrite) {

@@ -55,3 +55,44 @@ impl Mirror {
         self.repeats.lock().is_wanted()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        client::Trust,
+        flag_system::UpstreamKind::Unleash,
+        mirror::{
+            config::{ServerKey, Upstream},
+            state::{LocalCopy, State},
+            view::View,
+        },
+    };
+
+    fn mirror(view: View) -> Mirror {
+        let upstream = Upstream {
+            environment: None,
+            url: "http://127.0.0.1:1".parse().unwrap(),
+            key: ServerKey::new(Unleash, "*:production.abc").unwrap(),
+            poll: Upstream::DEFAULT_POLL,
+            options: Default::default(),
+            trust: Trust::new(None).unwrap(),
+        };
+        Mirror::new(upstream, view, Default::default())
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_node_that_cannot_catch_up_answers_from_its_copy_and_wants_it_announced_again() {
+        let document = Unleash.parse(&[r#"{"version":2,"features":[]}"#.into()]).unwrap().into();
+        let copy = Some(LocalCopy { document, time: Time::default(), stamp: Some(1) });
+        let mut view = View::default();
+        view.show(&State { copy, ..State::default() }, Time::default());
+        let [behind, empty] = [view, View::default()].map(mirror);
+
+        assert!(behind.answers().await.is_none());
+        assert!(behind.answers_for_refetch().await.is_some());
+        assert!(behind.wants_repeat() && behind.status().incidents.behind == 1);
+        assert!(empty.answers_for_refetch().await.is_none());
+        assert_eq!(empty.status().incidents.failed, 1);
+    }
+}

@@ -34,6 +34,9 @@ pub enum Priority {
 
 const PRIORITIES: [Priority; 3] = [Priority::Client, Priority::Background, Priority::Usage];
 
+/// Background work goes first at every fourth turn, or a lasting crowd would stop it altogether.
+const BACKGROUND_FIRST_EVERY: usize = 4;
+
 type Room = Mutex<Queues>;
 
 #[derive(Default)]
@@ -43,6 +46,7 @@ struct Queues {
     /// By priority. The lane that is next stands first, and none is empty.
     waiting: [VecDeque<LaneQueue>; PRIORITIES.len()],
     last_end: Option<Instant>,
+    turns_given: usize,
 }
 
 struct LaneQueue {
@@ -144,7 +148,11 @@ impl Queues {
     }
 
     fn next_turn(&mut self) -> Option<(oneshot::Sender<Turn>, Turn)> {
-        for priority in PRIORITIES {
+        let mut order = PRIORITIES;
+        if (self.turns_given + 1).is_multiple_of(BACKGROUND_FIRST_EVERY) {
+            order.swap(0, 1);
+        }
+        for priority in order {
             while self.has_room_for(priority) {
                 let lanes = &mut self.waiting[priority as usize];
                 let Some(mut queue) = lanes.pop_front() else { break };
@@ -155,6 +163,7 @@ impl Queues {
                     lanes.push_back(queue);
                 }
                 self.in_flight[priority as usize] += 1;
+                self.turns_given += 1;
                 lane.clients_in_flight.fetch_add((priority == Priority::Client).into(), Relaxed);
                 return Some((request, Turn { lane, priority, in_flight: self.total_in_flight() }));
             }
@@ -199,7 +208,7 @@ mod tests {
     }
 
     #[test]
-    fn lanes_take_turns_and_usage_goes_last() {
+    fn lanes_take_turns_background_work_gets_its_share_and_usage_goes_last() {
         let [crowd, other] = [(); 2].map(|()| Lane::new("turns"));
         let requests = [
             (&other, Usage, 'u'),
@@ -209,7 +218,7 @@ mod tests {
             (&crowd, Client, '3'),
             (&other, Client, 'o'),
         ];
-        assert_eq!(order(&crowd, &requests), "1o23bu");
+        assert_eq!(order(&crowd, &requests), "1bo23u");
     }
 
     #[test]

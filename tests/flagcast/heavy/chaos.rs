@@ -9,6 +9,7 @@ mod faults;
 mod mirrored;
 
 use std::{
+    collections::BTreeMap,
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
@@ -27,7 +28,7 @@ use tokio::time::{sleep, timeout};
 use super::history::{Accepted, ClientHistory, History, RECOVERY};
 use crate::support::{
     Backend, FlagApi, Nats, Node,
-    client::{Client, change},
+    client::{Answer, Client, change},
     documents::{document, feature},
     eventually,
     flag_api::{DOCUMENT, answer},
@@ -48,6 +49,10 @@ struct Run {
     revisions: Arc<[AtomicU64; PUBLISHED]>,
     mirrored: [MirroredApi; 2],
     history: Mutex<History>,
+    /// By logged-in client, as of its last answer.
+    in_segment: Mutex<BTreeMap<usize, bool>>,
+    /// Of refetches.
+    refusals: Mutex<Vec<Answer>>,
     publishing: AtomicBool,
 }
 
@@ -111,6 +116,8 @@ async fn every_accepted_change_is_covered_at_every_client() {
         revisions,
         mirrored,
         history: Mutex::new(History { clients: histories.collect(), ..History::default() }),
+        in_segment: Mutex::default(),
+        refusals: Mutex::default(),
         publishing: AtomicBool::new(true),
     });
     for client in 0..clients {
@@ -153,6 +160,11 @@ async fn every_accepted_change_is_covered_at_every_client() {
          deliveries, none missed; longest wait {:.1?}, or {:.1?} with the faults",
         waits.unexcused, waits.with_faults
     );
+    let logged_in = (0..clients).filter(|client| clients::is_logged_in(*client));
+    assert_eq!(*run.in_segment.lock(), logged_in.map(|client| (client, true)).collect());
+    for refusal in run.refusals.lock().iter() {
+        refusal.assert_error(503, "no_copy", "has no copy");
+    }
     assert!(faults >= 3 && changes >= 100 && edits >= 20, "too little happened to prove anything");
 
     let last = history.accepted.iter().rfind(|change| change.environment == 0).unwrap();

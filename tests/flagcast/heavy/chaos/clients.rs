@@ -18,7 +18,7 @@ use tokio::time::{sleep, timeout};
 use super::{ENVIRONMENTS, PUBLISHED, Run};
 use crate::{
     heavy::history::{Content, Heard},
-    mirror::{FLAGS, time_of, value_of},
+    mirror::{FLAGS, IDENTITIES, time_of, value_of},
     support::{
         Item, Socket, Stream, Transport,
         client::{Client, stream_path},
@@ -36,6 +36,11 @@ struct Connection<'a> {
     leaves_at: Option<Instant>,
 }
 
+/// Some of those that refetch from a mirror. Only Flagsmith knows their plan.
+pub fn is_logged_in(client: usize) -> bool {
+    client % ENVIRONMENTS >= PUBLISHED && [0, 2].contains(&(client / (2 * ENVIRONMENTS) % 6))
+}
+
 pub async fn listen(run: Arc<Run>, client: usize, mut rng: Rng) {
     let key = client % ENVIRONMENTS;
     let path = match client / (2 * ENVIRONMENTS) % 6 {
@@ -46,6 +51,9 @@ pub async fn listen(run: Arc<Run>, client: usize, mut rng: Rng) {
         4 => None,
         _ => Some(stream_path(&key.to_string())),
     };
+    if is_logged_in(client) {
+        run.mirrored[key - PUBLISHED].stored.set(&client.to_string(), "plan", "pro");
+    }
     let (mut last_id, mut answer_time) = (String::new(), 0.0);
     for number in 0.. {
         sleep(Duration::from_millis(rng.u64(..300))).await;
@@ -127,10 +135,24 @@ impl Connection<'_> {
     }
 
     async fn refetch(&self, node: usize, answer_time: &mut f64) -> Option<()> {
-        let request = Request::get(FLAGS).header("x-environment-key", self.client % ENVIRONMENTS);
+        let (client, is_logged_in) = (self.client, is_logged_in(self.client));
+        let path =
+            if is_logged_in { format!("{IDENTITIES}?identifier={client}") } else { FLAGS.into() };
+        let request = Request::get(path).header("x-environment-key", client % ENVIRONMENTS);
         let sent = self.run.nodes[node].try_send(request.body(Bytes::new()).unwrap());
-        let answer = timeout(seconds(1), sent).await.ok()?.ok().filter(|it| it.status == 200)?;
-        let revision = value_of("revision", &answer.json()).as_u64().unwrap();
+        let answer = timeout(seconds(1), sent).await.ok()?.ok()?;
+        if answer.status != 200 {
+            self.run.refusals.lock().push(answer);
+            return None;
+        }
+        let flags = if is_logged_in { answer.json()["flags"].take() } else { answer.json() };
+        if is_logged_in {
+            let is_guess = answer.headers["flagcast-traits"] == "guessed";
+            let is_in_segment = value_of("banner", &flags) == "for pro";
+            assert!(is_in_segment || is_guess, "client {client} lost its segment: {answer:?}");
+            self.run.in_segment.lock().insert(client, is_in_segment);
+        }
+        let revision = value_of("revision", &flags).as_u64().unwrap();
         *answer_time = time_of(&answer);
         self.record(Content::Refetched { revision, node }, Instant::now());
         Some(())

@@ -15,9 +15,9 @@ use crate::{
     mirror::{FLAGS, get, value_of},
     support::{
         Flagsmith,
-        documents::feature,
+        documents::{feature, segment},
         eventually,
-        flagsmith::{Outage, UpdatedAt},
+        flagsmith::{Outage, StoredIdentities, UpdatedAt},
         seconds,
     },
 };
@@ -30,6 +30,7 @@ const FETCH_TIMEOUT: Duration = Duration::from_secs(10);
 pub struct MirroredApi {
     environment: usize,
     flagsmith: Flagsmith,
+    pub stored: StoredIdentities,
     revision: Mutex<u64>,
 }
 
@@ -41,7 +42,10 @@ impl MirroredApi {
     async fn start(environment: usize) -> Self {
         let flagsmith =
             Flagsmith::with_keys(&environment.to_string(), &format!("ser.{environment}")).await;
-        let api = Self { environment, flagsmith, revision: Mutex::new(0) };
+        let pro = segment("pro", &[feature("banner", true, json!("for pro"))]);
+        flagsmith.edit(UpdatedAt::Moves, |document| document["project"]["segments"] = json!([pro]));
+        let stored = flagsmith.store_identities();
+        let api = Self { environment, flagsmith, stored, revision: Mutex::new(0) };
         api.set(0, UpdatedAt::Moves);
         api
     }
@@ -51,7 +55,10 @@ impl MirroredApi {
     }
 
     fn set(&self, revision: u64, updated_at: UpdatedAt) {
-        let flags = json!([feature("revision", true, json!(revision))]);
+        let flags = json!([
+            feature("revision", true, json!(revision)),
+            feature("banner", true, json!("old"))
+        ]);
         self.flagsmith.edit(updated_at, |document| document["feature_states"] = flags);
     }
 

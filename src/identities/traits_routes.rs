@@ -1,0 +1,37 @@
+//! What the routes that only store traits add to memory.
+
+use super::{caller::SdkCaller, record::Record, state::Identities};
+use crate::{
+    change::Time,
+    flag_system::{
+        IdentityMode,
+        flagsmith::{IdentityRequest, Trait},
+    },
+};
+
+impl Identities {
+    /// Flagsmith has accepted them, from a request that came at `sent_at`.
+    pub fn note_stored(&self, caller: &SdkCaller, traits: Vec<(String, Trait)>, sent_at: Time) {
+        let document = caller.mirror.document();
+        let Some(snapshot) = document.as_ref().and_then(|it| it.flagsmith()) else { return };
+        let is_remembered = match caller.mirror.upstream.options.identities {
+            IdentityMode::Auto => true,
+            IdentityMode::Local => snapshot.engine.hides_sensitive_data,
+            IdentityMode::Forward => false,
+        };
+        if !is_remembered || !snapshot.engine.stores_traits_of(caller.key) {
+            return;
+        }
+        for of_identity in traits.chunk_by(|a, b| a.0 == b.0) {
+            let id = caller
+                .identity_of(&IdentityRequest::without_traits(of_identity[0].0.as_str().into()));
+            let (now, mut written) = (Time::now(), Record::default());
+            // Another node's clock may be ahead, and its earlier write must still lose.
+            let after_all = self.recall(id.as_ref(), None).next_time(now);
+            let made = if after_all > now { after_all } else { sent_at };
+            written.write_all(of_identity.iter().map(|(_, it)| it), made, caller.key);
+            written.mark_stored(made, after_all.next());
+            self.learn(id.as_ref(), &mut written);
+        }
+    }
+}
