@@ -6,8 +6,8 @@ flagsmith:
   # Holds a server key for each environment, comma-separated. A change needs no restart.
   existingSecret: ""
   existingSecretKey: keys
-  # forward: Flagsmith answers /identities/. local: the nodes do, without stored traits.
-  # Default: forward.
+  # Who answers /identities/. auto: the nodes, with the traits that Flagsmith has stored.
+  # forward: Flagsmith. local: the nodes, without stored traits. Default: auto.
   identities: ""
   # The pause between polls, such as 500ms or 30s. Default: 1s.
   poll: ""
@@ -87,6 +87,9 @@ spreadSeconds: 0
 maxStreamAgeSeconds: 3600
 # For each node. 0: as many as its open-file limit allows.
 maxStreams: 0
+# For the traits of Flagsmith's identities that each node remembers, such as 256MiB, 1GB or bare
+# bytes. At least 64KiB. Raise resources.requests.memory by as much as you add. Default: 64MiB.
+identityMemory: ""
 logLevel: info
 
 # The grace period is computed from these.
@@ -129,6 +132,7 @@ service:
 resources:
   requests:
     cpu: 100m
+    # With a Flagsmith mirror, identityMemory can take half of this.
     memory: 128Mi
 
 podAnnotations: {}

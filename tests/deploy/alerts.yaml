@@ -331,12 +331,138 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: flagcast, namespace: busy, outcome: failed}
             exp_annotations:
-              summary: Requests that flagcast forwards to the flag API get 503.
+              summary: Requests that flagcast sends on to the flag API fail, or get no turn.
               description: "10% of them have the outcome failed."
           - exp_labels: {severity: warning, job: flagcast, namespace: busy, outcome: refused}
             exp_annotations:
-              summary: Requests that flagcast forwards to the flag API get 503.
+              summary: Requests that flagcast sends on to the flag API fail, or get no turn.
               description: "20% of them have the outcome refused."
+
+  - name: one failed refetch is an alert for a while, also before a node's first scrape
+    interval: 1m
+    input_series:
+      - {series: 'flagcast_mirror_refetches_failed_total{job="flagcast", namespace="running", instance="a"}', values: 0x19 1x20}
+      - {series: 'process_start_time_seconds{job="flagcast", namespace="running", instance="a"}', values: 0x40}
+      - {series: 'flagcast_mirror_refetches_failed_total{job="flagcast", namespace="new", instance="a"}', values: _x20 1x20}
+      - {series: 'process_start_time_seconds{job="flagcast", namespace="new", instance="a"}', values: _x20 1190x20}
+      - {series: 'flagcast_mirror_refetches_failed_total{job="flagcast", namespace="gone", instance="a"}', values: _x20 1 stale}
+      - {series: 'process_start_time_seconds{job="flagcast", namespace="gone", instance="a"}', values: _x20 1190 stale}
+      - {series: 'flagcast_mirror_refetches_failed_total{job="flagcast", namespace="restarted", instance="a"}', values: 1x19 1x20}
+      - {series: 'process_start_time_seconds{job="flagcast", namespace="restarted", instance="a"}', values: 0x19 1190x20}
+      # An old count stays silent after missed scrapes, beside a new node, and after a clean restart.
+      - {series: 'flagcast_mirror_refetches_failed_total{job="flagcast", namespace="quiet", instance="a"}', values: 7x4 stale _x14 7x20}
+      - {series: 'process_start_time_seconds{job="flagcast", namespace="quiet", instance="a"}', values: 0x4 stale _x14 0x20}
+      - {series: 'flagcast_mirror_refetches_failed_total{job="flagcast", namespace="quiet", instance="b"}', values: 7x19 0x20}
+      - {series: 'process_start_time_seconds{job="flagcast", namespace="quiet", instance="b"}', values: 0x19 1190x20}
+    alert_rule_test:
+      - {alertname: FlagcastMirrorRefetchesFailed, eval_time: 19m}
+      - alertname: FlagcastMirrorRefetchesFailed
+        eval_time: 20m
+        exp_alerts: &mirrorrefetchesfailed
+          - exp_labels: {severity: critical, job: flagcast, namespace: running}
+            exp_annotations: &mirrorrefetchesfailed-text
+              summary: flagcast answered a request for flags with an error.
+              description: Some SDKs then keep their old values until they restart. The nodes' logs name the mirror.
+          - {exp_labels: {severity: critical, job: flagcast, namespace: new}, exp_annotations: *mirrorrefetchesfailed-text}
+          - {exp_labels: {severity: critical, job: flagcast, namespace: gone}, exp_annotations: *mirrorrefetchesfailed-text}
+          - {exp_labels: {severity: critical, job: flagcast, namespace: restarted}, exp_annotations: *mirrorrefetchesfailed-text}
+      - {alertname: FlagcastMirrorRefetchesFailed, eval_time: 28m, exp_alerts: *mirrorrefetchesfailed}
+      - {alertname: FlagcastMirrorRefetchesFailed, eval_time: 31m}
+
+  - name: one answer from a copy that may be old is an alert for a while, also before a node's first scrape
+    interval: 1m
+    input_series:
+      - {series: 'flagcast_mirror_refetches_behind_total{job="flagcast", namespace="running", instance="a"}', values: 0x19 1x20}
+      - {series: 'process_start_time_seconds{job="flagcast", namespace="running", instance="a"}', values: 0x40}
+      - {series: 'flagcast_mirror_refetches_behind_total{job="flagcast", namespace="new", instance="a"}', values: _x20 1x20}
+      - {series: 'process_start_time_seconds{job="flagcast", namespace="new", instance="a"}', values: _x20 1190x20}
+      - {series: 'flagcast_mirror_refetches_behind_total{job="flagcast", namespace="gone", instance="a"}', values: _x20 1 stale}
+      - {series: 'process_start_time_seconds{job="flagcast", namespace="gone", instance="a"}', values: _x20 1190 stale}
+      - {series: 'flagcast_mirror_refetches_behind_total{job="flagcast", namespace="restarted", instance="a"}', values: 1x19 1x20}
+      - {series: 'process_start_time_seconds{job="flagcast", namespace="restarted", instance="a"}', values: 0x19 1190x20}
+      # An old count stays silent after missed scrapes, beside a new node, and after a clean restart.
+      - {series: 'flagcast_mirror_refetches_behind_total{job="flagcast", namespace="quiet", instance="a"}', values: 7x4 stale _x14 7x20}
+      - {series: 'process_start_time_seconds{job="flagcast", namespace="quiet", instance="a"}', values: 0x4 stale _x14 0x20}
+      - {series: 'flagcast_mirror_refetches_behind_total{job="flagcast", namespace="quiet", instance="b"}', values: 7x19 0x20}
+      - {series: 'process_start_time_seconds{job="flagcast", namespace="quiet", instance="b"}', values: 0x19 1190x20}
+    alert_rule_test:
+      - {alertname: FlagcastMirrorRefetchesBehind, eval_time: 19m}
+      - alertname: FlagcastMirrorRefetchesBehind
+        eval_time: 20m
+        exp_alerts: &mirrorrefetchesbehind
+          - exp_labels: {severity: warning, job: flagcast, namespace: running}
+            exp_annotations: &mirrorrefetchesbehind-text
+              summary: flagcast answered from a copy that may be old.
+              description: A node could not catch up within 10 s. Clients are told to fetch again afterwards.
+          - {exp_labels: {severity: warning, job: flagcast, namespace: new}, exp_annotations: *mirrorrefetchesbehind-text}
+          - {exp_labels: {severity: warning, job: flagcast, namespace: gone}, exp_annotations: *mirrorrefetchesbehind-text}
+          - {exp_labels: {severity: warning, job: flagcast, namespace: restarted}, exp_annotations: *mirrorrefetchesbehind-text}
+      - {alertname: FlagcastMirrorRefetchesBehind, eval_time: 28m, exp_alerts: *mirrorrefetchesbehind}
+      - {alertname: FlagcastMirrorRefetchesBehind, eval_time: 31m}
+
+  - name: one guess is an alert for a while, also before a node's first scrape
+    interval: 1m
+    input_series:
+      - {series: 'flagcast_identity_answers_total{job="flagcast", namespace="running", instance="a", traits="guessed"}', values: 0x19 1x20}
+      - {series: 'process_start_time_seconds{job="flagcast", namespace="running", instance="a"}', values: 0x40}
+      - {series: 'flagcast_identity_answers_total{job="flagcast", namespace="new", instance="a", traits="guessed"}', values: _x20 1x20}
+      - {series: 'process_start_time_seconds{job="flagcast", namespace="new", instance="a"}', values: _x20 1190x20}
+      - {series: 'flagcast_identity_answers_total{job="flagcast", namespace="gone", instance="a", traits="guessed"}', values: _x20 1 stale}
+      - {series: 'process_start_time_seconds{job="flagcast", namespace="gone", instance="a"}', values: _x20 1190 stale}
+      - {series: 'flagcast_identity_answers_total{job="flagcast", namespace="restarted", instance="a", traits="guessed"}', values: 1x19 1x20}
+      - {series: 'process_start_time_seconds{job="flagcast", namespace="restarted", instance="a"}', values: 0x19 1190x20}
+      # An old count stays silent after missed scrapes, beside a new node, and after a clean restart.
+      - {series: 'flagcast_identity_answers_total{job="flagcast", namespace="quiet", instance="a", traits="guessed"}', values: 7x4 stale _x14 7x20}
+      - {series: 'process_start_time_seconds{job="flagcast", namespace="quiet", instance="a"}', values: 0x4 stale _x14 0x20}
+      - {series: 'flagcast_identity_answers_total{job="flagcast", namespace="quiet", instance="b", traits="guessed"}', values: 7x19 0x20}
+      - {series: 'process_start_time_seconds{job="flagcast", namespace="quiet", instance="b"}', values: 0x19 1190x20}
+      - {series: 'flagcast_identity_answers_total{job="flagcast", namespace="quiet", instance="b", traits="remembered"}', values: 0+100x40}
+    alert_rule_test:
+      - {alertname: FlagcastIdentitiesGuessed, eval_time: 19m}
+      - alertname: FlagcastIdentitiesGuessed
+        eval_time: 20m
+        exp_alerts: &identitiesguessed
+          - exp_labels: {severity: warning, job: flagcast, namespace: running}
+            exp_annotations: &identitiesguessed-text
+              summary: flagcast guessed an identity's flags.
+              description: Flagsmith was down or had no room, so some users got flags without their stored traits.
+          - {exp_labels: {severity: warning, job: flagcast, namespace: new}, exp_annotations: *identitiesguessed-text}
+          - {exp_labels: {severity: warning, job: flagcast, namespace: gone}, exp_annotations: *identitiesguessed-text}
+          - {exp_labels: {severity: warning, job: flagcast, namespace: restarted}, exp_annotations: *identitiesguessed-text}
+      - {alertname: FlagcastIdentitiesGuessed, eval_time: 28m, exp_alerts: *identitiesguessed}
+      - {alertname: FlagcastIdentitiesGuessed, eval_time: 31m}
+
+  - name: one dropped trait is an alert for a while, also before a node's first scrape
+    interval: 1m
+    input_series:
+      - {series: 'flagcast_identity_late_traits_total{job="flagcast", namespace="running", instance="a", outcome="dropped"}', values: 0x19 1x20}
+      - {series: 'process_start_time_seconds{job="flagcast", namespace="running", instance="a"}', values: 0x40}
+      - {series: 'flagcast_identity_late_traits_total{job="flagcast", namespace="new", instance="a", outcome="dropped"}', values: _x20 1x20}
+      - {series: 'process_start_time_seconds{job="flagcast", namespace="new", instance="a"}', values: _x20 1190x20}
+      - {series: 'flagcast_identity_late_traits_total{job="flagcast", namespace="gone", instance="a", outcome="dropped"}', values: _x20 1 stale}
+      - {series: 'process_start_time_seconds{job="flagcast", namespace="gone", instance="a"}', values: _x20 1190 stale}
+      - {series: 'flagcast_identity_late_traits_total{job="flagcast", namespace="restarted", instance="a", outcome="dropped"}', values: 1x19 1x20}
+      - {series: 'process_start_time_seconds{job="flagcast", namespace="restarted", instance="a"}', values: 0x19 1190x20}
+      # An old count stays silent after missed scrapes, beside a new node, and after a clean restart.
+      - {series: 'flagcast_identity_late_traits_total{job="flagcast", namespace="quiet", instance="a", outcome="dropped"}', values: 7x4 stale _x14 7x20}
+      - {series: 'process_start_time_seconds{job="flagcast", namespace="quiet", instance="a"}', values: 0x4 stale _x14 0x20}
+      - {series: 'flagcast_identity_late_traits_total{job="flagcast", namespace="quiet", instance="b", outcome="dropped"}', values: 7x19 0x20}
+      - {series: 'process_start_time_seconds{job="flagcast", namespace="quiet", instance="b"}', values: 0x19 1190x20}
+      - {series: 'flagcast_identity_late_traits_total{job="flagcast", namespace="quiet", instance="b", outcome="sent"}', values: 0+100x40}
+    alert_rule_test:
+      - {alertname: FlagcastTraitsDropped, eval_time: 19m}
+      - alertname: FlagcastTraitsDropped
+        eval_time: 20m
+        exp_alerts: &traitsdropped
+          - exp_labels: {severity: warning, job: flagcast, namespace: running}
+            exp_annotations: &traitsdropped-text
+              summary: flagcast dropped traits that Flagsmith never got.
+              description: Some users may be in the wrong segments until their traits are sent again.
+          - {exp_labels: {severity: warning, job: flagcast, namespace: new}, exp_annotations: *traitsdropped-text}
+          - {exp_labels: {severity: warning, job: flagcast, namespace: gone}, exp_annotations: *traitsdropped-text}
+          - {exp_labels: {severity: warning, job: flagcast, namespace: restarted}, exp_annotations: *traitsdropped-text}
+      - {alertname: FlagcastTraitsDropped, eval_time: 28m, exp_alerts: *traitsdropped}
+      - {alertname: FlagcastTraitsDropped, eval_time: 31m}
 
   - name: a rollout of NATS is no alert, but a server that stays away is
     interval: 1m

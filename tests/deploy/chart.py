@@ -8,6 +8,8 @@ from processes import ROOT, run
 
 CHART = ROOT / "charts/flagcast"
 TOKEN = "s3cret-token"
+# In seconds: for the latest copy, a turn, the flag API's answer, and the latest copy again.
+LONGEST_WAIT = 40
 
 MINIMAL = {"auth": {"token": TOKEN}}
 EVERYTHING = {

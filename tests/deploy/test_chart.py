@@ -113,6 +113,14 @@ def test_no_probe_fails_in_a_store_outage():
     assert node["readinessProbe"]["httpGet"]["path"] == "/health/readiness/"
 
 
+@every_set_of_values
+def test_an_old_node_runs_until_a_new_one_is_ready(values):
+    assert Release(values).one("Deployment")["spec"]["strategy"] == {
+        "type": "RollingUpdate",
+        "rollingUpdate": {"maxSurge": 1, "maxUnavailable": 0},
+    }
+
+
 def test_the_grace_period_covers_the_pause_the_drain_and_the_tidying():
     release = Release(MINIMAL | {"shutdown": {"pauseSeconds": 7, "drainSeconds": 100}})
     assert release.container("node")["lifecycle"]["preStop"]["sleep"]["seconds"] == 7
@@ -327,6 +335,10 @@ def test_the_notes_lead_to_the_console_only_if_it_is_on():
         ({"image": {"repository": "a:5000/b:1"}}, "move that to image.tag"),
         ({"nats": {"image": {"repository": "nats:2"}}}, "move that to nats.image.tag"),
         ({"flagsmith": {"identities": "remote"}}, "/flagsmith/identities"),
+        ({"identityMemory": "lots"}, "/identityMemory"),
+        ({"identityMemory": 65535}, "/identityMemory"),
+        ({"identityMemory": "64KB"}, "identityMemory to a size of 64KiB or more"),
+        ({"identityMemory": "1.2.3MiB"}, "identityMemory to a size of 64KiB or more"),
         ({"flagsmith": {"poll": "often"}}, "/flagsmith/poll"),
         ({"flagsmith": {"keys": "ser.a"}}, "'keys' not allowed"),
         (

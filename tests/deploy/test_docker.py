@@ -7,7 +7,7 @@ import shutil
 
 import pytest
 import yaml
-from chart import routes
+from chart import LONGEST_WAIT, routes
 from clients import Endpoint, assert_delivers, next_message
 from nats_servers import PASSWORD, Server
 from processes import BINARY, ROOT, eventually, free_address, replaced, run
@@ -168,8 +168,22 @@ def test_nginx_exposes_the_mirrors_routes_in_a_location_of_their_own():
     manual = (ROOT / "docs/proxies.md").read_text()
     *others, mirror = re.findall(r"location ~ (\S+) \{", manual)
     for route in routes("mirror"):
-        for path in [route["path"], route["path"] + "/"]:
+        for path in [route["path"].format(id=7) + end for end in ["", "/"]]:
             assert re.search(mirror, path)
             assert not any(re.search(other, path) for other in others)
     for path in ["/health/mirrors", "/metrics", "/api/v1/flags/queue-change"]:
         assert not any(re.search(pattern, path) for pattern in [*others, mirror])
+
+
+def test_the_proxies_outwait_a_request_to_a_mirror():
+    manual = (ROOT / "docs/proxies.md").read_text()
+    compose = (DOCKER / "haproxy.cfg").read_text()
+    timeouts = [
+        *re.findall(
+            r"leave them out.\n +location .*\n +proxy_read_timeout (\d+)s", manual
+        ),
+        *re.findall(r"set-timeout server (\d+)s if { path_beg /api/ }", manual),
+        *re.findall(r"idle_timeout: (\d+)s", manual),
+        *re.findall(r"timeout server (\d+)s", compose),
+    ]
+    assert [int(seconds) > LONGEST_WAIT for seconds in timeouts] == [True] * 5

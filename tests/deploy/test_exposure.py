@@ -5,11 +5,20 @@ import re
 import tomllib
 
 import pytest
-from chart import EVERYTHING, EVERYTHING_MIRRORED, UNLEASH, Release, routes
+from chart import (
+    EVERYTHING,
+    EVERYTHING_MIRRORED,
+    LONGEST_WAIT,
+    UNLEASH,
+    Release,
+    routes,
+)
 from nats_servers import Server
 
 PUBLIC = [re.sub(r"\{\w+\}", "key", route) for route in routes("client")]
-MIRRORED = [route["path"] + end for route in routes("mirror") for end in ["", "/"]]
+MIRRORED = [
+    route["path"].format(id=7) + end for route in routes("mirror") for end in ["", "/"]
+]
 UNLEASHED = [route["path"] + end for route in routes("unleash") for end in ["", "/"]]
 PRIVATE = [
     variant
@@ -103,6 +112,8 @@ def test_only_with_an_upstream_does_the_ingress_pass_the_mirrors_routes(
 ):
     others = [
         "/api/v1/flags/1/",
+        "/api/v1/flags/1/multivariate-options/2/",
+        "/api/v2/analytics/",
         "/api/v1/identities/1/",
         "/api/v1/projects/",
         "/hooks",
@@ -118,16 +129,26 @@ def test_only_with_an_upstream_does_a_gateway_pass_the_mirrors_requests():
     assert passed(MIRRORED, gateway_patterns(), re.match) == []
     assert rules[: len(plain)] == plain
     added = [match for rule in rules[len(plain) :] for match in rule["matches"]]
-    assert {match["path"]["type"] for match in added} == {"Exact"}
-    assert {(match["method"], match["path"]["value"]) for match in added} == {
+    exact = [match for match in added if match["path"]["type"] == "Exact"]
+    options = {
+        "type": "RegularExpression",
+        "value": "/api/v1/flags/[^/]+/multivariate-options/?$",
+    }
+    assert [match for match in added if match not in exact] == [
+        {"method": method, "path": options} for method in ["GET", "HEAD", "OPTIONS"]
+    ]
+    assert {(match["method"], match["path"]["value"]) for match in exact} == {
         (method, path + end)
         for path, methods in {
             "/api/v1/flags": "GET HEAD",
             "/api/v1/environment-document": "GET HEAD",
             "/api/v1/identities": "GET HEAD POST",
             "/api/v1/analytics/flags": "POST",
+            "/api/v2/analytics/flags": "POST",
             "/api/v1/traits": "POST",
             "/api/v1/traits/bulk": "PUT",
+            "/api/v1/traits/increment-value": "POST",
+            "/api/v1/bulk-identities": "POST",
             "/hooks/flagsmith": "POST",
         }.items()
         for method in [*methods.split(), "OPTIONS"]
@@ -233,13 +254,14 @@ def test_each_mirror_route_is_one_that_a_node_serves(
     assert {node.status(path, "DELETE") for path in MIRRORED} == {405}
 
 
-@pytest.mark.parametrize("heartbeat", [15, 120])
-def test_a_stream_outlasts_the_timeouts(heartbeat):
+@pytest.mark.parametrize("heartbeat", [1, 15, 120])
+def test_a_stream_and_a_waiting_request_outlast_the_timeouts(heartbeat):
     ingress = Release(EVERYTHING | {"heartbeatSeconds": heartbeat}).one("Ingress")
     nginx = {
         name.removeprefix("nginx.ingress.kubernetes.io/"): value
         for name, value in ingress["metadata"]["annotations"].items()
     }
     assert int(nginx["proxy-read-timeout"]) >= 2 * heartbeat
+    assert int(nginx["proxy-read-timeout"]) > LONGEST_WAIT
     assert (nginx["proxy-buffering"], nginx["use-regex"]) == ("off", "true")
     assert {rule["timeouts"]["request"] for rule in gateway_rules()} == {"0s"}

@@ -134,13 +134,8 @@ def test_the_chart_ships_the_dashboard_as_it_is():
     assert config["metadata"]["labels"]["grafana_dashboard"] == "1"
 
 
-def test_a_real_prometheus_answers_every_query_and_sees_an_outage(
-    spawn, start_node, peer, flagsmith, tmp_path
-):
-    nats = Server(tmp_path / "nats").start(spawn)
-    file = tmp_path / "flagcast.toml"
-    file.write_text(peer.evaluator() + peer.webhook())
-    _, node = start_node(nats.url, FLAGCAST_CONFIG=str(file), **flagsmith.variables())
+def start_prometheus(spawn, node, tmp_path):
+    """Returns a way to query it."""
     prometheus = Endpoint(free_address())
     config = {
         "global": {"scrape_interval": "500ms", "evaluation_interval": "500ms"},
@@ -166,6 +161,32 @@ def test_a_real_prometheus_answers_every_query_and_sees_an_outage(
         return [
             found for found in reply["data"]["result"] if found["value"][1] != "NaN"
         ]
+
+    return query
+
+
+def test_a_real_prometheus_sees_a_failure_from_before_its_first_scrape(
+    spawn, start_node, flagsmith, tmp_path
+):
+    flagsmith.status = 500
+    nats = Server(tmp_path / "nats").start(spawn)
+    _, node = start_node(nats.url, **flagsmith.variables())
+    key = {"X-Environment-Key": flagsmith.server_key}
+    with node.send("GET", "/api/v1/flags/", headers=key) as response:
+        assert response.status == 503
+    query = start_prometheus(spawn, node, tmp_path)
+    firing = 'ALERTS{alertname="FlagcastMirrorRefetchesFailed", alertstate="firing"}'
+    eventually(lambda: query(firing), "the alert")
+
+
+def test_a_real_prometheus_answers_every_query_and_sees_an_outage(
+    spawn, start_node, peer, flagsmith, tmp_path
+):
+    nats = Server(tmp_path / "nats").start(spawn)
+    file = tmp_path / "flagcast.toml"
+    file.write_text(peer.evaluator() + peer.webhook())
+    _, node = start_node(nats.url, FLAGCAST_CONFIG=str(file), **flagsmith.variables())
+    query = start_prometheus(spawn, node, tmp_path)
 
     def alerts():
         return {found["metric"]["alertname"] for found in query("ALERTS")}

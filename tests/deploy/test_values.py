@@ -6,8 +6,10 @@ import re
 import pytest
 import yaml
 from chart import CHART, EVERYTHING, EXTERNAL, FITTED, MINIMAL, MIRROR, UNLEASH, Release
+from processes import BINARY, run
 
 SETTINGS = {
+    "FLAGCAST_IDENTITY_MEMORY": "32MiB",
     "FLAGCAST_STREAM_MAX_BYTES": "64MiB",
     "FLAGCAST_STREAM_REPLICAS": "5",
     "FLAGCAST_NATS_CONNECTIONS": "one",
@@ -53,8 +55,9 @@ def test_every_value_in_the_schema_has_a_default():
     assert lacking == {"global", "enabled"}
 
 
-def test_the_store_and_cors_values_reach_the_nodes():
+def test_the_memory_store_and_cors_values_reach_the_nodes():
     values = EXTERNAL | {
+        "identityMemory": "32MiB",
         "streamMaxBytes": "64MiB",
         "streamReplicas": 5,
         "natsConnections": "one",
@@ -81,6 +84,30 @@ def test_a_variable_that_has_a_value_of_its_own_may_still_be_given_as_an_extra(f
     node = Release(MINIMAL | {field: dict.fromkeys(names, value)}).container("node")
     given = [variable["name"] for variable in node["env"]]
     assert [given.count(name) for name in names] == [1] * len(names)
+
+
+@pytest.mark.parametrize(
+    ("mode", "size"),
+    [
+        ("auto", "64KiB"),
+        ("forward", "1GB"),
+        ("local", "1.5 GiB"),
+        ("auto", 100_000_000),
+    ],
+)
+def test_a_node_accepts_the_identity_values(mode, size):
+    flagsmith = MIRROR["flagsmith"] | {"identities": mode}
+    env = Release(MIRROR | {"flagsmith": flagsmith, "identityMemory": size}).env()
+    given = {
+        "FLAGCAST_FLAGSMITH_IDENTITIES": mode,
+        "FLAGCAST_IDENTITY_MEMORY": str(size),
+    }
+    assert given.items() <= env.items()
+    mirror = {
+        "FLAGCAST_FLAGSMITH_URL": "http://127.0.0.1/api/v1/",
+        "FLAGCAST_FLAGSMITH_KEYS": "ser.a",
+    }
+    run(BINARY, "validate", env=given | mirror)
 
 
 def test_the_unleash_values_reach_the_nodes_and_need_no_token():
@@ -173,6 +200,14 @@ def one_path(path, kind="Prefix"):
     return ingress(className="traefik", paths=[{"path": path, "pathType": kind}])
 
 
+def memory(size="", identities="", **resources):
+    return {
+        "flagsmith": MIRROR["flagsmith"] | {"identities": identities},
+        "identityMemory": size,
+        "resources": {kind: {"memory": given} for kind, given in resources.items()},
+    }
+
+
 @pytest.mark.parametrize(
     ("values", "warning"),
     [
@@ -193,6 +228,15 @@ def one_path(path, kind="Prefix"):
         ({"service": {"type": "NodePort"}}, "exposes every route"),
         ({"prometheusRule": {"enabled": True}}, "job=flagcast and namespace=flags"),
         ({"nats": {}}, "changing the token is an outage"),
+        (memory(), None),
+        (memory(limits="128Mi"), None),
+        (memory("256MiB", requests="320Mi", limits="0.5Gi"), None),
+        (memory("256MiB"), "resources.requests.memory to at least 320Mi"),
+        (memory(2**30, requests="1G"), "resources.requests.memory to at least 1088Mi"),
+        (memory(requests=None, limits=10**8), "limits.memory to at least 128Mi"),
+        (memory(requests="64Mi"), "requests.memory to at least 128Mi"),
+        (memory(identities="forward", requests="64Mi"), None),
+        (memory(requests="64Mi") | {"flagsmith": {}}, None),
     ],
 )
 def test_the_notes_warn_of_values_that_may_not_do_what_was_meant(values, warning):

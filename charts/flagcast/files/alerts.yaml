@@ -183,5 +183,59 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: Requests that flagcast forwards to the flag API get 503.
+          summary: Requests that flagcast sends on to the flag API fail, or get no turn.
           description: "{{ $value | humanizePercentage }} of them have the outcome {{ $labels.outcome }}."
+
+      # For each of the next four, one is enough. increase() misses what a node counted before its
+      # first scrape, so all that a node under ten minutes old has counted is taken as new.
+      - alert: FlagcastMirrorRefetchesFailed
+        expr: |
+          sum by (namespace, job) (
+            increase(flagcast_mirror_refetches_failed_total{job="flagcast"}[10m]) > 0
+            or last_over_time(flagcast_mirror_refetches_failed_total{job="flagcast"}[10m]) > 0
+              and on (namespace, job, instance) time() - last_over_time(process_start_time_seconds{job="flagcast"}[10m]) < 600
+          )
+        labels:
+          severity: critical
+        annotations:
+          summary: flagcast answered a request for flags with an error.
+          description: Some SDKs then keep their old values until they restart. The nodes' logs name the mirror.
+
+      - alert: FlagcastMirrorRefetchesBehind
+        expr: |
+          sum by (namespace, job) (
+            increase(flagcast_mirror_refetches_behind_total{job="flagcast"}[10m]) > 0
+            or last_over_time(flagcast_mirror_refetches_behind_total{job="flagcast"}[10m]) > 0
+              and on (namespace, job, instance) time() - last_over_time(process_start_time_seconds{job="flagcast"}[10m]) < 600
+          )
+        labels:
+          severity: warning
+        annotations:
+          summary: flagcast answered from a copy that may be old.
+          description: A node could not catch up within 10 s. Clients are told to fetch again afterwards.
+
+      - alert: FlagcastIdentitiesGuessed
+        expr: |
+          sum by (namespace, job) (
+            increase(flagcast_identity_answers_total{job="flagcast", traits="guessed"}[10m]) > 0
+            or last_over_time(flagcast_identity_answers_total{job="flagcast", traits="guessed"}[10m]) > 0
+              and on (namespace, job, instance) time() - last_over_time(process_start_time_seconds{job="flagcast"}[10m]) < 600
+          )
+        labels:
+          severity: warning
+        annotations:
+          summary: flagcast guessed an identity's flags.
+          description: Flagsmith was down or had no room, so some users got flags without their stored traits.
+
+      - alert: FlagcastTraitsDropped
+        expr: |
+          sum by (namespace, job) (
+            increase(flagcast_identity_late_traits_total{job="flagcast", outcome="dropped"}[10m]) > 0
+            or last_over_time(flagcast_identity_late_traits_total{job="flagcast", outcome="dropped"}[10m]) > 0
+              and on (namespace, job, instance) time() - last_over_time(process_start_time_seconds{job="flagcast"}[10m]) < 600
+          )
+        labels:
+          severity: warning
+        annotations:
+          summary: flagcast dropped traits that Flagsmith never got.
+          description: Some users may be in the wrong segments until their traits are sent again.

@@ -60,6 +60,12 @@
 {{- fail "lower streamReplicas to at most nats.replicaCount" -}}
 {{- end -}}
 
+{{- with .Values.identityMemory -}}
+{{- if lt (include "flagcast.bytes" . | int64) 65536 -}}
+{{- fail "set identityMemory to a size of 64KiB or more, such as 64MiB or 1GB" -}}
+{{- end -}}
+{{- end -}}
+
 {{- if and .Values.service.loadBalancerSourceRanges (ne (toString .Values.service.type) "LoadBalancer") -}}
 {{- fail "service.loadBalancerSourceRanges needs service.type=LoadBalancer" -}}
 {{- end -}}

@@ -82,6 +82,7 @@
 {{- dict
   "FLAGCAST_FLAGSMITH_URL" $flagsmith.url
   "FLAGCAST_FLAGSMITH_IDENTITIES" $flagsmith.identities
+  "FLAGCAST_IDENTITY_MEMORY" .Values.identityMemory
   "FLAGCAST_UNLEASH_URL" $unleash.url
   "FLAGCAST_UNLEASH_FETCH_MODE" $unleash.fetchMode
   "FLAGCAST_POLL" ($flagsmith.poll | default $unleash.poll)

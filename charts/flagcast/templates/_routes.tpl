@@ -8,6 +8,16 @@
 {{- toYaml $routes -}}
 {{- end -}}
 
+{{/* Takes a route, and gives its regular expression, which allows a trailing slash. */}}
+{{- define "flagcast.routeRegex" -}}
+{{- regexReplaceAllLiteral "\\{\\w+\\}" . "[^/]+" }}/?$
+{{- end -}}
+
+{{/* Takes a route, and gives it with a wildcard for each parameter. */}}
+{{- define "flagcast.routeWildcard" -}}
+{{- regexReplaceAllLiteral "\\{\\w+\\}" . "*" -}}
+{{- end -}}
+
 {{/*
 Takes (list $ syntax), and gives the client routes as a YAML list of patterns. Each is tied to the
 path's end, and a proxy that reads one literally matches nothing.
@@ -15,17 +25,17 @@ path's end, and a proxy that reads one literally matches nothing.
 {{- define "flagcast.clientRoutes" -}}
 {{- range (first .).Files.Get "files/client-routes.yaml" | fromYamlArray }}
 {{- if eq (last $) "regex" }}
-- {{ printf "%s/?$" (regexReplaceAllLiteral "\\{\\w+\\}" . "[^/]+") | quote }}
+- {{ include "flagcast.routeRegex" . | quote }}
 {{- else }}
-- {{ regexReplaceAllLiteral "\\{\\w+\\}" . "*" | quote }}
+- {{ include "flagcast.routeWildcard" . | quote }}
 {{- end }}
 {{- end }}
 {{- range include "flagcast.mirrorRoutes" (first .) | fromYamlArray }}
 {{- if eq (last $) "regex" }}
-- {{ printf "%s/?$" .path | quote }}
+- {{ include "flagcast.routeRegex" .path | quote }}
 {{- else }}
-- {{ quote .path }}
-- {{ printf "%s/" .path | quote }}
+- {{ include "flagcast.routeWildcard" .path | quote }}
+- {{ include "flagcast.routeWildcard" .path | printf "%s/" | quote }}
 {{- end }}
 {{- end }}
 {{- end -}}
@@ -36,10 +46,9 @@ prefix of a flag API on the same host, so one is used only where a parameter is 
 The mirror's routes share rules, because an HTTPRoute may have only 16 rules, of 8 matches each.
 */}}
 {{- define "flagcast.gatewayRules" -}}
-{{- $patterns := include "flagcast.clientRoutes" (list . "regex") | fromYamlArray -}}
 {{- $rules := list -}}
-{{- range $index, $route := .Files.Get "files/client-routes.yaml" | fromYamlArray -}}
-{{- $path := dict "type" "RegularExpression" "value" (index $patterns $index) -}}
+{{- range $route := .Files.Get "files/client-routes.yaml" | fromYamlArray -}}
+{{- $path := dict "type" "RegularExpression" "value" (include "flagcast.routeRegex" $route) -}}
 {{- if not (contains "{" $route) -}}
 {{- $path = dict "type" "Exact" "value" $route -}}
 {{- else if not (contains "{" (dir $route)) -}}
@@ -53,9 +62,13 @@ The mirror's routes share rules, because an HTTPRoute may have only 16 rules, of
 {{- end -}}
 {{- $mirrored := list -}}
 {{- range $route := include "flagcast.mirrorRoutes" . | fromYamlArray -}}
-{{- range $path := list $route.path (printf "%s/" $route.path) -}}
+{{- $paths := list (dict "type" "Exact" "value" $route.path) (dict "type" "Exact" "value" (printf "%s/" $route.path)) -}}
+{{- if contains "{" $route.path -}}
+{{- $paths = list (dict "type" "RegularExpression" "value" (include "flagcast.routeRegex" $route.path)) -}}
+{{- end -}}
+{{- range $path := $paths -}}
 {{- range $route.methods -}}
-{{- $mirrored = append $mirrored (dict "method" . "path" (dict "type" "Exact" "value" $path)) -}}
+{{- $mirrored = append $mirrored (dict "method" . "path" $path) -}}
 {{- end -}}
 {{- end -}}
 {{- end -}}

@@ -36,6 +36,18 @@ WARNING: A {{ .Values.service.type }} Service exposes every route, including /me
 Keep it on a private network, and let clients in through ingress or httpRoute.
 {{ end }}
 
+{{- $remembers := and (contains "flagsmith" (include "flagcast.upstreams" .)) (ne (toString (include "flagcast.flagsmith" . | fromYaml).identities) "forward") }}
+{{- if and $remembers (not (include "flagcast.isExtra" (list . "FLAGCAST_IDENTITY_MEMORY"))) }}
+{{- $needed := add 64 (div (include "flagcast.bytes" (.Values.identityMemory | default "64MiB")) 1048576) }}
+{{- range $kind := list "requests" "limits" }}
+{{- $given := (get ($.Values.resources | default dict) $kind | default dict).memory | default 0 | include "flagcast.bytes" | int64 }}
+{{- if and $given (lt $given (mul $needed 1048576)) }}
+WARNING: Remembered identities can fill identityMemory, and a node needs room beside them.
+Raise resources.{{ $kind }}.memory to at least {{ $needed }}Mi, or lower identityMemory.
+{{ end }}
+{{- end }}
+{{- end }}
+
 {{- if and .Values.prometheusRule.enabled (not .Values.serviceMonitor.enabled) }}
 WARNING: The nodes' alerts stay silent until Prometheus scrapes them. Set serviceMonitor.enabled, or
 scrape them with the labels job={{ .Values.prometheusRule.job | default (include "flagcast.fullname" .) }} and namespace={{ .Release.Namespace }}.

@@ -10,6 +10,7 @@ spec:
   {{- if not .Values.autoscaling.enabled }}
   replicas: {{ int .Values.replicaCount }}
   {{- end }}
+  # An old node stays until a new one is ready, so that the new one can take over its identities.
   strategy:
     type: RollingUpdate
     rollingUpdate:
