@@ -8,16 +8,18 @@ use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, header
 use super::{
     caller::SdkCaller,
     evaluation::own_flags,
+    memory::IdentityId,
     record::{Decision, Record},
     state::Identities,
+    trait_write::TraitWrite,
 };
 use crate::{
     change::Time,
     flag_system::flagsmith::{self, Engine, IdentityAnswer, IdentityRequest, KeyKind, Trait},
-    mirror::Answers,
     upstream::Turn,
 };
 
+const REFUSALS: [StatusCode; 2] = [StatusCode::BAD_REQUEST, StatusCode::PAYLOAD_TOO_LARGE];
 const RETRY_AFTER: Duration = Duration::from_secs(2);
 
 pub struct Question {
@@ -87,55 +89,70 @@ impl Identities {
             return Outcome::Failed;
         };
 
-        let response = caller.mirror.forwarder.send(turn, http).await.ok();
-        let is_refusal = |it: &Response<_>| {
-            [StatusCode::BAD_REQUEST, StatusCode::PAYLOAD_TOO_LARGE].contains(&it.status())
+        let is_usable = |status| status == StatusCode::OK || REFUSALS.contains(&status);
+        let reply = match caller.mirror.forwarder.send(turn, http, is_usable).await {
+            Ok(response) if response.status() == StatusCode::OK => {
+                IdentityAnswer::parse(response.body())
+                    .map(|it| (it, response.into_body()))
+                    .or(Err(None))
+            }
+            // A client must not be refused for the unsent traits of others.
+            Ok(refusal) if is_for_unsent || amended == request => Err(Some(refusal)),
+            _ => Err(None),
         };
-        // A client must not be refused for the unsent traits of others.
-        let is_refused =
-            response.as_ref().is_some_and(is_refusal) && (is_for_unsent || amended == request);
-        let parsed = response.as_ref().filter(|it| it.status() == StatusCode::OK);
-        let parsed = parsed.and_then(|it| IdentityAnswer::parse(it.body()).ok());
-        if parsed.is_none() {
-            // Only the traits that the request changed are worth sending later.
-            record = known;
-        }
-        let ended = Time::now().max(sent_at.next());
-        for Trait { key, value, .. } in amended.traits_to_store(engine, key) {
-            let Some(write) = record.writes.get_mut(key).filter(|it| it.value == *value) else {
-                continue;
-            };
-            write.is_dropped |= is_refused && write.is_unsent();
-            write.sent = write.sent.max(parsed.is_some().then_some(sent_at));
-            write.ended = Some(ended);
-        }
-        if let Some(parsed) = &parsed {
-            if parsed.shows_traits(engine) {
-                let masked = amended.unstored_traits(engine, key).map(|it| it.key.as_str());
-                record.read(sent_at, parsed.trait_values(), masked);
+        let (carried, ended) =
+            (amended.traits_to_store(engine, key), Time::now().max(sent_at.next()));
+        let (parsed, body) = match reply {
+            Ok(answer) => answer,
+            Err(refusal) => {
+                // Not `record`: only the traits that the request changed are worth sending later.
+                known.end_request(carried, ended, |it| {
+                    it.is_dropped |= refusal.is_some() && it.is_unsent()
+                });
+                self.learn_and_resend(id.as_ref(), &mut known, RETRY_AFTER);
+                return refusal.map_or(Outcome::Failed, Outcome::Refused);
             }
-            note_decision(&mut record, &answers, &request, key, parsed, sent_at);
+        };
+        let has_counted_all = unsent(&record, engine).all(|(name, _)| amended.has_trait(name));
+        record.end_request(carried, ended, |it| it.sent = it.sent.max(Some(sent_at)));
+        if parsed.shows_traits(engine) {
+            let masked = amended.unstored_traits(engine, key).map(|it| it.key.as_str());
+            record.read(sent_at, parsed.trait_values(), masked);
         }
-        self.learn(id.as_ref(), &mut record);
-        if let Some(id) = &id {
-            let pause = if parsed.is_some() { Duration::ZERO } else { RETRY_AFTER };
-            self.memory.lock().send_at(id, Time::now().after(pause));
-        }
-        match (response, parsed) {
-            (Some(response), Some(parsed)) => {
-                let (body, fingerprint) = (response.into_body(), snapshot.fingerprint);
-                Outcome::Answered(Box::new(FreshAnswer {
-                    parsed,
-                    body,
-                    record,
-                    sent_at,
-                    fingerprint,
-                }))
-            }
-            (Some(response), None) if is_refused => Outcome::Refused(response),
-            _ => Outcome::Failed,
-        }
+        let flags = own_flags(snapshot, &request, key, &record);
+        let decision = (has_counted_all && flags.need_flagsmith()).then(|| {
+            let expires = Some(answers.caches_expire_at()).filter(|expires| sent_at <= *expires);
+            (
+                key,
+                Decision {
+                    at: sent_at,
+                    basis: flags.basis(),
+                    expires,
+                    flags: flags.decided_in(&parsed),
+                },
+            )
+        });
+        record.decisions.extend(decision.clone());
+        self.learn_and_resend(id.as_ref(), &mut record, Duration::ZERO);
+        // Memory keeps the newest, which may be for a request with other transient traits.
+        record.decisions.extend(decision);
+        let fingerprint = snapshot.fingerprint;
+        Outcome::Answered(Box::new(FreshAnswer { parsed, body, record, sent_at, fingerprint }))
     }
+
+    /// Whatever is still unsent is sent after `pause`.
+    fn learn_and_resend(&self, id: Option<&IdentityId>, record: &mut Record, pause: Duration) {
+        let pause = if self.learn(id, record) { pause } else { RETRY_AFTER };
+        id.inspect(|id| self.memory.lock().send_at(id, Time::now().after(pause)));
+    }
+}
+
+/// Those that Flagsmith would store.
+fn unsent<'a>(
+    record: &'a Record,
+    engine: &Engine,
+) -> impl Iterator<Item = (&'a String, &'a TraitWrite)> {
+    record.unsent().filter(|(_, write)| engine.stores_traits_of(write.key))
 }
 
 /// With the newest value of each trait, so that it undoes no write that came while it waited.
@@ -146,17 +163,24 @@ fn amend(
     key: KeyKind,
 ) -> IdentityRequest {
     let mut amended = request.clone();
-    for own in
-        amended.traits.iter_mut().filter(|it| !it.is_transient && engine.stores_traits_of(key))
-    {
+    if !engine.stores_traits_of(key) {
+        return amended;
+    }
+    for own in amended.traits.iter_mut().filter(|it| !it.is_transient) {
         if let Some(newest) = record.writes.get(&own.key).filter(|it| !it.is_dropped) {
             own.value.clone_from(&newest.value);
         }
     }
-    for (name, write) in record.unsent().filter(|(_, it)| engine.stores_traits_of(it.key)) {
-        // Another kind of key's must count in the answer, but are not this key's to store.
+    for (name, write) in unsent(record, engine) {
+        // Another kind of key's is not this key's to store. It matters only for Flagsmith's own flags.
         let is_transient = write.key != key;
-        amended.add_trait(Trait { key: name.clone(), value: write.value.clone(), is_transient });
+        if !is_transient || engine.needs_flagsmith() {
+            amended.add_trait(Trait {
+                key: name.clone(),
+                value: write.value.clone(),
+                is_transient,
+            });
+        }
     }
     amended
 }
@@ -179,22 +203,4 @@ fn http_request(
     own.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
     own.extend(caller.key_header()?);
     Some(request)
-}
-
-fn note_decision(
-    record: &mut Record,
-    answers: &Answers,
-    request: &IdentityRequest,
-    key: KeyKind,
-    answer: &IdentityAnswer,
-    at: Time,
-) {
-    let Some(snapshot) = answers.document.flagsmith() else { return };
-    let flags = own_flags(snapshot, request, key, record);
-    if flags.need_flagsmith() {
-        let expires = Some(answers.caches_expire_at()).filter(|expires| at <= *expires);
-        let decision =
-            Decision { at, basis: flags.basis(), expires, flags: flags.decided_in(answer) };
-        record.decisions.insert(key, decision);
-    }
 }

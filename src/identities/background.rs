@@ -38,7 +38,7 @@ enum Job {
     CheckRound,
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Verdict {
     Right,
     Wrong,
@@ -123,8 +123,8 @@ impl Identities {
 
     /// Until none is due, or Flagsmith fails.
     async fn send_traits(&self, environment: &EnvironmentKey, mirror: &Arc<Mirror>) {
-        loop {
-            let due = self.memory.lock().take_due(environment, Time::now(), batch_size(mirror));
+        for size in batch_sizes() {
+            let due = self.memory.lock().take_due(environment, Time::now(), size);
             if due.is_empty() {
                 return;
             }
@@ -165,18 +165,39 @@ impl Identities {
         true
     }
 
-    /// Checks as many as wait now: the guesses, if there are any. Clients refetch only afterwards, when
-    /// all of them are remembered.
     async fn check_round(&self, environment: &EnvironmentKey, mirror: &Arc<Mirror>) {
+        let mut verdicts = self.check_waiting(environment, mirror, true).await;
+        // Also if the guesses that are left fail, which may be for reasons of their own.
+        if verdicts.iter().all(|verdict| *verdict == Verdict::Failed) {
+            verdicts.extend(self.check_waiting(environment, mirror, false).await);
+        }
+        let is_up = !mirror.forwarder.is_down() && mirror.status().fault.is_none();
+        // Under one lock, so that the other nodes are told of the one or the other.
+        {
+            let mut unsure = self.unsure.lock();
+            if unsure.end_round(environment, is_up) || verdicts.contains(&Verdict::Wrong) {
+                mirror.note_wrong_answer();
+            }
+        }
+        if verdicts.contains(&Verdict::Failed) {
+            sleep(PAUSE_AFTER_FAILURE).await;
+        }
+    }
+
+    /// Checks as many as wait now, so that the refetch which may follow finds them all remembered. It
+    /// ends early if a whole batch fails, or a new guess should go first.
+    async fn check_waiting(
+        &self,
+        environment: &EnvironmentKey,
+        mirror: &Arc<Mirror>,
+        of_guesses: bool,
+    ) -> HashSet<Verdict> {
         let count = |of_guesses| self.unsure.lock().count(environment, of_guesses);
-        let of_guesses = count(true) > 0;
-        let (mut left, mut has_wrong, mut has_failed) = (count(of_guesses), false, false);
-        while left > 0 && !has_failed && (of_guesses || count(true) == 0) {
-            let batch =
-                self.unsure.lock().take(environment, of_guesses, left.min(batch_size(mirror)));
+        let (mut left, guesses, mut seen) = (count(of_guesses), count(true), HashSet::new());
+        for size in batch_sizes() {
+            let batch = self.unsure.lock().take(environment, of_guesses, left.min(size));
             let verdicts = join_all(batch.iter().map(|answer| self.check(answer, mirror))).await;
-            has_failed = verdicts.iter().all(|verdict| *verdict == Verdict::Failed);
-            has_wrong |= verdicts.contains(&Verdict::Wrong);
+            let left_before = left;
             for (answer, verdict) in batch.into_iter().zip(verdicts) {
                 match verdict {
                     Verdict::Right => METRICS.identities.checks_right.inc(),
@@ -185,19 +206,13 @@ impl Identities {
                     Verdict::Failed => self.unsure.lock().add(environment, answer, of_guesses),
                 }
                 left -= usize::from(verdict != Verdict::Failed);
+                seen.insert(verdict);
+            }
+            if left == left_before || (!of_guesses && count(true) > guesses) {
+                break;
             }
         }
-        let is_up = !has_failed && !mirror.forwarder.is_down() && mirror.status().fault.is_none();
-        // Under one lock, so that the other nodes are told of the one or the other.
-        {
-            let mut unsure = self.unsure.lock();
-            if unsure.end_round(environment, is_up) || has_wrong {
-                mirror.note_wrong_answer();
-            }
-        }
-        if has_failed {
-            sleep(PAUSE_AFTER_FAILURE).await;
-        }
+        seen
     }
 
     async fn check(&self, unsure: &UnsureAnswer, mirror: &Arc<Mirror>) -> Verdict {
@@ -230,6 +245,7 @@ impl Identities {
     }
 }
 
-fn batch_size(mirror: &Mirror) -> usize {
-    if mirror.forwarder.is_down() { 1 } else { BATCH }
+/// The first has one request, so a Flagsmith that is down gets no more.
+fn batch_sizes() -> impl Iterator<Item = usize> {
+    std::iter::once(1).chain(std::iter::repeat(BATCH))
 }

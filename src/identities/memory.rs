@@ -14,7 +14,10 @@ use std::{
 use serde::{Deserialize, Serialize};
 use serde_json::value::{RawValue, to_raw_value};
 
-use super::record::{Record, UNSENT_FOR};
+use super::{
+    record::{Record, UNSENT_FOR},
+    trait_write::TraitWrite,
+};
 use crate::change::{EnvironmentKey, Time};
 
 const MAX_RECORD_BYTES: usize = 256 << 10;
@@ -214,24 +217,40 @@ impl Memory {
         if *record == known {
             return Ok(false);
         }
-        let (text, was_unsent) = (encode(record), self.unsent.contains_key(id));
-        if text.get().len() > MAX_RECORD_BYTES {
-            if !was_unsent {
+        let is_new = |(key, write): (&String, &TraitWrite)| {
+            known.writes.get(key).is_none_or(|it| it.made != write.made)
+        };
+        let (text, has_new_unsent) = (encode(record), record.unsent().any(is_new));
+        if self.has_room_for(id, record, &text) {
+            self.put(id, record, text, now);
+        } else if has_new_unsent {
+            // One that has grown too large must not stay in its old form.
+            if text.get().len() > MAX_RECORD_BYTES && !self.unsent.contains_key(id) {
                 self.remove(id);
             }
             return Err(NoRoom);
+        } else {
+            // It must still show which writes were sent, or they would be sent again and again.
+            let writes = record.without_answers();
+            let text = encode(&writes);
+            if text.get().len() > MAX_RECORD_BYTES && writes.unsent().next().is_none() {
+                self.remove(id);
+                return Err(NoRoom);
+            }
+            self.put(id, &writes, text, now);
         }
-        let counted =
-            self.entries.get(id).filter(|_| was_unsent).map_or(0, |it| size(id, &it.record));
-        let unsent_bytes = self.unsent_bytes - counted + size(id, &text);
-        if record.unsent().count() > 0 && unsent_bytes > self.max_bytes / 4 {
-            return Err(NoRoom);
-        }
-        self.put(id, record, text, now);
         if self.bytes > self.max_bytes {
             self.evict(now);
         }
         Ok(true)
+    }
+
+    fn has_room_for(&self, id: &IdentityId, record: &Record, text: &RawValue) -> bool {
+        let replaced = self.entries.get(id).filter(|_| self.unsent.contains_key(id));
+        let unsent_bytes =
+            self.unsent_bytes - replaced.map_or(0, |it| size(id, &it.record)) + size(id, text);
+        text.get().len() <= MAX_RECORD_BYTES
+            && (record.unsent().next().is_none() || unsent_bytes <= self.max_bytes / 4)
     }
 
     fn put(&mut self, id: &IdentityId, record: &Record, text: Arc<RawValue>, now: Time) {

@@ -81,7 +81,13 @@ impl Record {
     /// When Flagsmith last showed the traits, if that left none unknown but those that are `given`.
     pub fn known_at(&self, given: impl Fn(&str) -> bool) -> Option<Time> {
         let reading = self.reading.as_ref()?;
-        reading.unknown.iter().all(|key| given(key)).then_some(reading.at)
+        reading
+            .unknown
+            .iter()
+            .all(|key| {
+                given(key) || self.writes.get(key).is_some_and(|it| it.overrides(Some(reading.at)))
+            })
+            .then_some(reading.at)
     }
 
     /// Whether Flagsmith is known to have this value, or to be getting it.
@@ -93,6 +99,26 @@ impl Record {
             (None, Some(reading)) => reading.traits.get(key).unwrap_or_default() == value,
             (None, None) => false,
         }
+    }
+
+    /// A request with `carried` has ended. `mark` notes its outcome on each of their writes.
+    pub fn end_request<'a>(
+        &mut self,
+        carried: impl Iterator<Item = &'a Trait>,
+        ended: Time,
+        mark: impl Fn(&mut TraitWrite),
+    ) {
+        for Trait { key, value, .. } in carried {
+            if let Some(write) = self.writes.get_mut(key).filter(|it| it.value == *value) {
+                mark(write);
+                write.ended = Some(ended);
+            }
+        }
+    }
+
+    /// Only its writes, which can't be fetched again.
+    pub fn without_answers(&self) -> Self {
+        Self { writes: self.writes.clone(), ..Self::default() }
     }
 
     /// Every write in it was stored between these two times.

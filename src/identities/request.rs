@@ -29,6 +29,7 @@ use crate::{
 /// For a request that can do without Flagsmith, and for any while that is down.
 const SHORT_WAIT: Duration = Duration::from_secs(1);
 const LONG_WAIT: Duration = Duration::from_secs(10);
+const MAX_TRIES: usize = 3;
 
 /// A request, and what was known of its identity when it came.
 struct Visit {
@@ -109,7 +110,9 @@ impl Identities {
         (headers, body): (HeaderMap, Option<Bytes>),
         earlier: &Arc<Answers>,
     ) -> Option<Answer> {
+        let mut tries = 0;
         loop {
+            tries += 1;
             let Visit { caller, request, id, record, made } = &*visit;
             let question = Question {
                 caller: caller.clone(),
@@ -135,16 +138,18 @@ impl Identities {
                 }
             };
             let now = fresh.as_ref().map_or(Time::now(), |fresh| fresh.sent_at);
-            let learned = fresh
-                .as_ref()
-                .map_or_else(|| self.recall(id.as_ref(), None), |it| it.record.clone());
-            visit.record.merge(learned, now);
+            match &fresh {
+                Some(fresh) => visit.record = fresh.record.clone(),
+                None => visit.record.merge(self.recall(id.as_ref(), None), now),
+            }
 
             let Visit { caller, request, record, .. } = &*visit;
             let evaluation = evaluate(snapshot, request, caller.key, record, now);
-            // An edit came meanwhile, to a flag that only Flagsmith can decide.
-            let is_outdated = evaluation.source == Source::Guessed
-                && fresh.as_ref().is_some_and(|it| it.fingerprint != snapshot.fingerprint);
+            // An edit or another request's trait came meanwhile, and only Flagsmith can decide on it.
+            let is_outdated = fresh.is_some()
+                && evaluation.source == Source::Guessed
+                && evaluation.flags.need_flagsmith()
+                && tries < MAX_TRIES;
             match is_outdated.then(|| caller.mirror.forwarder.place(Priority::Client)).flatten() {
                 Some(next) => place = next,
                 None => return Some(self.conclude(visit, evaluation, fresh.as_deref(), &answers)),

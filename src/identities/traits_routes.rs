@@ -10,8 +10,14 @@ use crate::{
 };
 
 impl Identities {
-    /// Flagsmith has accepted them, from a request that came at `sent_at`.
-    pub fn note_stored(&self, caller: &SdkCaller, traits: Vec<(String, Trait)>, sent_at: Time) {
+    /// Flagsmith has accepted them, from a request that came at `sent_at`. That is `None` for sums: they are
+    /// in the order of their answers, and one that was sent again would undo an increment.
+    pub fn note_stored(
+        &self,
+        caller: &SdkCaller,
+        traits: Vec<(String, Trait)>,
+        sent_at: Option<Time>,
+    ) {
         let document = caller.mirror.document();
         let Some(snapshot) = document.as_ref().and_then(|it| it.flagsmith()) else { return };
         let is_remembered = match caller.mirror.upstream.options.identities {
@@ -28,7 +34,7 @@ impl Identities {
             let (now, mut written) = (Time::now(), Record::default());
             // Another node's clock may be ahead, and its earlier write must still lose.
             let after_all = self.recall(id.as_ref(), None).next_time(now);
-            let made = if after_all > now { after_all } else { sent_at };
+            let made = sent_at.filter(|_| after_all == now).unwrap_or(after_all);
             written.write_all(of_identity.iter().map(|(_, it)| it), made, caller.key);
             written.mark_stored(made, after_all.next());
             self.learn(id.as_ref(), &mut written);

@@ -16,7 +16,7 @@ pub struct Repeats {
     announced_at: Option<Instant>,
     /// Each doubles the pause, so that no caller can keep all clients refetching.
     since_edit: u32,
-    has_wrong_answer: bool,
+    pub has_wrong_answer: bool,
     caches_expire_at: Option<Instant>,
 }
 

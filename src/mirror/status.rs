@@ -28,10 +28,13 @@ pub struct Status {
     pub polling: bool,
     pub without_store: bool,
     pub incidents: IncidentCounts,
+    /// Some client is known to have got a wrong answer, and has not been told to refetch yet.
+    pub correction_waits: bool,
 }
 
 impl Mirror {
     pub fn status(&self) -> Status {
+        let correction_waits = self.repeats.lock().has_wrong_answer;
         let view = self.view.borrow();
         let checked_at = view.state.checks.checked_at.filter(|_| view.answers.is_some());
         let age = checked_at.map_or_else(|| self.started_at.elapsed(), |at| Time::now().since(at));
@@ -44,6 +47,7 @@ impl Mirror {
             polling: view.is_polling,
             without_store: view.store_fault.is_some(),
             incidents: self.incidents.counts(),
+            correction_waits,
         }
     }
 }

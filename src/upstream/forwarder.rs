@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use http::{Request, Response};
+use http::{Request, Response, StatusCode};
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 use tracing::{info, warn};
@@ -87,15 +87,16 @@ impl Forwarder {
     ) -> Result<Response<Bytes>, ForwardError> {
         let turn = self.turn(priority).await.inspect_err(|_| METRICS.forwards_refused.inc())?;
         let forwarder = Arc::clone(self);
-        let answer = tokio::spawn(async move { forwarder.send(turn, request).await });
+        let answer = tokio::spawn(async move { forwarder.send(turn, request, |_| true).await });
         answer.await.unwrap_or(Err(ForwardError::Failed))
     }
 
-    /// A 4xx from the flag API is an answer. A page from a gateway is not.
+    /// A 4xx from the flag API is an answer if it `is_usable`. A page from a gateway is not.
     pub async fn send(
         &self,
         turn: Turn,
         request: Request<Bytes>,
+        is_usable: fn(StatusCode) -> bool,
     ) -> Result<Response<Bytes>, ForwardError> {
         let (path, began) = (request.uri().path().to_owned(), Instant::now());
         let outcome = self.client.fetch(request, MAX_ANSWER_BYTES, ANSWER_TIMEOUT).await;
@@ -105,7 +106,10 @@ impl Forwarder {
             turn.observe(took);
         }
         let cause = match outcome {
-            Ok(answer) if self.kind.is_own_answer(&path, answer.status(), answer.body()) => {
+            Ok(answer)
+                if is_usable(answer.status())
+                    && self.kind.is_own_answer(&path, answer.status(), answer.body()) =>
+            {
                 if answer.status().is_success() {
                     turn.observe(took);
                     self.note_success();
@@ -118,7 +122,10 @@ impl Forwarder {
             Err(error) => error.to_string(),
         };
         METRICS.forwards_failed.inc();
-        self.note_failure(&cause, took, has_timed_out);
+        // Background work retries, so one identity that the API fails on would keep it down.
+        if turn.priority == Priority::Client {
+            self.note_failure(&cause, took, has_timed_out);
+        }
         Err(ForwardError::Failed)
     }
 

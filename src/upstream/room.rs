@@ -65,7 +65,7 @@ pub type Place = oneshot::Receiver<Turn>;
 /// The right to have one request in flight.
 pub struct Turn {
     lane: Arc<Lane>,
-    priority: Priority,
+    pub(super) priority: Priority,
     in_flight: usize,
 }
 

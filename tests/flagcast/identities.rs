@@ -9,6 +9,7 @@ mod writes;
 use std::ops::{Deref, DerefMut};
 
 use serde_json::{Value, json};
+use tokio::sync::{mpsc, watch};
 
 use crate::{
     mirror::{IDENTITIES, Mirrored, get, send, value_of},
@@ -86,6 +87,35 @@ impl Deref for Shop {
 impl DerefMut for Shop {
     fn deref_mut(&mut self) -> &mut Mirrored {
         &mut self.mirrored
+    }
+}
+
+/// Requests that Flagsmith has received, and does not work on yet.
+pub struct Held {
+    release: watch::Sender<bool>,
+    arrivals: mpsc::UnboundedReceiver<()>,
+}
+
+impl Held {
+    /// In their query or their body.
+    pub fn requests_with(shop: &Shop, text: &'static str) -> Self {
+        let ((release, released), (arrived, arrivals)) =
+            (watch::channel(false), mpsc::unbounded_channel());
+        shop.flagsmith.delay(move |request| {
+            let given = request.uri.query().unwrap_or(str::from_utf8(&request.body).unwrap());
+            let (is_held, mut released) = (given.contains(text), released.clone());
+            is_held.then(|| arrived.send(()));
+            async move { drop(released.wait_for(|released| *released || !is_held).await) }
+        });
+        Self { release, arrivals }
+    }
+
+    pub async fn until_one(&mut self) {
+        tokio::time::timeout(crate::support::TIMEOUT, self.arrivals.recv()).await.unwrap();
+    }
+
+    pub fn release(&self) {
+        self.release.send_replace(true);
     }
 }
 

@@ -35,7 +35,8 @@ pub fn usage(call: &Call, caller: SdkCaller) -> Answer {
 pub fn traits(call: &Call, caller: SdkCaller) -> Answer {
     let (request, accepted) =
         (request(call.request, call.route_path, &caller)?, reply::accepted(call.request));
-    let (identities, sent_at) = (Arc::clone(&call.services.identities), Time::now());
+    let identities = Arc::clone(&call.services.identities);
+    let sent_at = (!call.route_path.ends_with("/increment-value")).then(Time::now);
     FORWARDING.with_body(call, move |body| async move {
         // Apart from the connection, since Flagsmith stores them also if the client goes away.
         let storing = tokio::spawn(async move {

@@ -49,6 +49,9 @@ fn describe(status: &Status) -> Result<String, String> {
         Some(Cause::Stale) => "the flag API gives a document that was already replaced",
         None if status.without_store => "the node can't share it through the store",
         None if !status.has_copy => "the flag API has not answered yet",
+        None if status.correction_waits => {
+            "some client has a wrong answer until the mirror announces again"
+        }
         None => return Ok(copy),
     };
     Err(format!("{copy}, and {problem}. The node's log has the details"))

@@ -75,13 +75,9 @@ impl IdentityRequest {
         Self { identifier, traits: Vec::new(), feature: None, is_post: false, is_transient: false }
     }
 
-    /// One that gets the same flags if Flagsmith has stored this one's traits, and stores nothing.
+    /// One that gets the same flags if Flagsmith has stored this one's traits, and stores none.
     pub fn as_look_up(&self, engine: &Engine, key: KeyKind) -> Self {
-        let traits: Vec<_> = self.unstored_traits(engine, key).cloned().collect();
-        if traits.is_empty() && self.uses_stored_traits() {
-            return Self::without_traits(Arc::clone(&self.identifier));
-        }
-        Self { traits, ..self.clone() }
+        Self { traits: self.unstored_traits(engine, key).cloned().collect(), ..self.clone() }
     }
 
     pub fn has_trait(&self, key: &str) -> bool {

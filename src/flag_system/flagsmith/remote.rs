@@ -49,7 +49,9 @@ pub fn is_own_answer(path: &str, status: StatusCode, body: &[u8]) -> bool {
             serde_json::from_slice::<HashMap<String, IgnoredAny>>(body).unwrap_or_default();
         return ["flags", "feature", "detail"].iter().any(|name| fields.contains_key(*name));
     }
-    if status == StatusCode::PAYLOAD_TOO_LARGE {
+    // Django gives these as pages. Only the hosted API has the route for several identities.
+    let lacks_route = status == StatusCode::NOT_FOUND && path.ends_with("/bulk-identities/");
+    if status == StatusCode::PAYLOAD_TOO_LARGE || lacks_route {
         return true;
     }
     (status.is_success() || status.is_client_error())

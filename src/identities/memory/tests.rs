@@ -1,5 +1,5 @@
 use super::*;
-use crate::{flag_system::flagsmith::KeyKind, identities::trait_write::TraitWrite};
+use crate::flag_system::flagsmith::KeyKind;
 
 const MAX_BYTES: usize = 64 << 10;
 

@@ -3,7 +3,7 @@
 use futures_util::future::join_all;
 use serde_json::{Value, json};
 
-use super::{Crowd, Shop, look_up, outcome, post, until_remembered, until_switch, with_plan};
+use super::{Crowd, Held, Shop, look_up, outcome, post, until_remembered, until_switch, with_plan};
 use crate::{
     mirror::{IDENTITIES, following, get, send, time_of, value_of},
     support::{
@@ -62,19 +62,13 @@ async fn an_answer_has_the_time_of_the_copy_that_it_agrees_with() {
 #[tokio::test]
 async fn an_edit_during_the_wait_is_in_the_answer() {
     let shop = Shop::start(Backend::Embedded).await;
-    let (release, released) = tokio::sync::watch::channel(false);
     shop.stored.cache(Some(shop.flagsmith.document()));
-    let (arrived, mut arrivals) = tokio::sync::mpsc::unbounded_channel();
-    shop.flagsmith.delay(move |request| {
-        let (is_held, mut released) = (request.uri.path() == IDENTITIES, released.clone());
-        is_held.then(|| arrived.send(()));
-        async move { drop(released.wait_for(|released| *released || !is_held).await) }
-    });
+    let mut held = Held::requests_with(&shop, "ann");
     let (answer, ()) = tokio::join!(look_up(&shop.nodes[0], "ann"), async {
-        arrivals.recv().await;
+        held.until_one().await;
         shop.switch("on");
         until_switch(&shop.nodes[0], "on").await;
-        release.send_replace(true);
+        held.release();
     });
     assert_eq!(value_of("kill_switch", &answer.json()["flags"]), "on");
 }
@@ -85,8 +79,15 @@ async fn no_failure_of_flagsmith_fails_a_refetch_and_only_its_400_and_413_are_pa
     let node = &shop.nodes[0];
     shop.stored.set("ann", "plan", "pro");
     look_up(node, "ann").await;
-    let outages =
-        [(500, "{}"), (502, "<html>"), (200, "<html>"), (200, "{}"), (404, "{}"), (401, "{}")];
+    let outages = [
+        (500, "{}"),
+        (502, "<html>"),
+        (200, "<html>"),
+        (200, "{}"),
+        (403, "{}"),
+        (404, "{}"),
+        (401, "{}"),
+    ];
     let outages = outages.map(|(status, body)| Outage::status(status, body));
     for outage in outages.into_iter().chain([Outage::Hangs]) {
         shop.flagsmith.fail(outage);

@@ -1,12 +1,14 @@
 //! What was not sure is said so, checked later, and announced again if it was wrong.
 
 use futures_util::{StreamExt, future::join_all};
+use serde_json::json;
 
-use super::{Crowd, Shop, look_up, outcome};
+use super::{Crowd, Shop, look_up, outcome, post};
 use crate::{
-    mirror::{following, latest_id, status},
+    mirror::{IDENTITIES, following, latest_id, status},
     support::{
         Backend, FlagApi, eventually,
+        flag_api::answer,
         flagsmith::CLIENT_KEY,
         node::{BINARY, TOKEN},
         process::Process,
@@ -72,7 +74,7 @@ async fn an_answer_from_a_trait_over_a_minute_old_is_checked() {
     let shop = Shop::start(Backend::Embedded).await;
     let node = &shop.nodes[0];
     look_up(node, "ann").await;
-    shop.flagsmith.refuse(crate::mirror::IDENTITIES, 502);
+    shop.flagsmith.refuse(IDENTITIES, 502);
     within(seconds(80), "an answer waits for a check", async || {
         assert_eq!(outcome(&look_up(node, "ann").await), "old, remembered");
         node.metric("identity_checks_waiting").await > 0.0
@@ -99,4 +101,24 @@ async fn the_guesses_of_a_node_that_dies_are_announced_again_by_the_others() {
     shop.nodes[0].process.kill();
     shop.flagsmith.recover();
     assert!(stream.change().await.time() > before);
+}
+
+#[tokio::test]
+async fn an_identity_that_flagsmith_always_fails_on_costs_the_others_nothing() {
+    let shop = Shop::start(Backend::Embedded).await;
+    let node = &shop.nodes[0];
+    shop.flagsmith.on(IDENTITIES, |request| {
+        let status = if request.body.is_empty() { 200 } else { 500 };
+        Some(answer(status, &json!({ "flags": [] }), &[]))
+    });
+    let transient = json!({ "identifier": "ghost", "transient": true });
+    assert_eq!(outcome(&post(node, &transient).await), "old, guessed");
+    let requests = shop.flagsmith.until_requests(IDENTITIES, 4).await;
+    assert!(
+        requests.iter().all(|it| it.json()["transient"] == true),
+        "a check must create no identity"
+    );
+    for answer in join_all((0..20).map(async |it| look_up(node, &it.to_string()).await)).await {
+        assert_eq!(outcome(&answer), "old, flagsmith");
+    }
 }

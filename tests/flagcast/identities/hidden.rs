@@ -3,7 +3,7 @@
 use futures_util::future::join_all;
 use serde_json::{Value, json};
 
-use super::{Crowd, Shop, look_up, outcome, post, until_switch, with_plan};
+use super::{Crowd, Held, Shop, look_up, outcome, post, until_switch, with_plan};
 use crate::{
     mirror::{IDENTITIES, send},
     support::{
@@ -86,4 +86,37 @@ async fn flags_that_were_passed_on_from_flagsmiths_cache_are_announced_again_onc
         assert_eq!(node.metric("mirror_repeats_total").await, 1.0, "{mode}");
     }))
     .await;
+}
+
+#[tokio::test]
+async fn an_answer_that_lacks_a_backends_waiting_write_is_not_kept_as_sure() {
+    let shop = hiding("auto", |it| it["allow_client_traits"] = false.into()).await;
+    let (node, mut held, free) =
+        (&shop.nodes[0], Held::requests_with(&shop, "free"), with_plan("ann", "free"));
+    shop.stored.set("ann", "plan", "pro");
+    tokio::join!(send(node, "POST", IDENTITIES, SERVER_KEY, &free), async {
+        held.until_one().await;
+        assert_eq!(outcome(&look_up(node, "ann").await), "old, guessed");
+        held.release();
+    });
+    shop.stop_flagsmith();
+    assert!(outcome(&look_up(node, "ann").await).starts_with("old"));
+}
+
+#[tokio::test]
+async fn requests_that_overlap_with_other_transient_traits_each_get_their_own_answer() {
+    let shop = hiding("auto", |_| {}).await;
+    let [pro, free] = ["pro", "free"].map(|plan| {
+        let mut request = with_plan("ann", plan);
+        request["traits"][0]["transient"] = true.into();
+        request
+    });
+    let (node, mut held) = (&shop.nodes[0], Held::requests_with(&shop, "pro"));
+    let (first, ()) = tokio::join!(post(node, &pro), async {
+        held.until_one().await;
+        assert_eq!(outcome(&post(node, &free).await), "old, flagsmith");
+        held.release();
+    });
+    assert_eq!(outcome(&first), "for pro, flagsmith");
+    assert_eq!(shop.flagsmith.requests(IDENTITIES).len(), 2);
 }

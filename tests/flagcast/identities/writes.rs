@@ -1,13 +1,13 @@
 //! Traits reach Flagsmith, and in their order.
 
 use serde_json::{Value, json};
-use tokio::sync::{mpsc, watch};
 
-use super::{Shop, look_up, outcome, post, until_remembered, with_plan};
+use super::{Held, Shop, look_up, outcome, post, until_remembered, with_plan};
 use crate::{
     mirror::{IDENTITIES, send},
     support::{
         Backend, TIMEOUT, eventually,
+        flag_api::answer,
         flagsmith::{CLIENT_KEY, SERVER_KEY},
     },
 };
@@ -60,18 +60,11 @@ async fn traits_from_an_outage_count_at_once_and_reach_flagsmith_with_their_own_
 #[tokio::test]
 async fn an_older_write_that_is_slow_does_not_undo_a_newer_one_from_another_node() {
     let shop = Shop::start(Backend::PerClient).await;
-    let ((release, released), (arrived, mut arrivals)) =
-        (watch::channel(false), mpsc::unbounded_channel());
-    shop.flagsmith.delay(move |request| {
-        let (is_held, mut released) =
-            (String::from_utf8_lossy(&request.body).contains("older"), released.clone());
-        is_held.then(|| arrived.send(()));
-        async move { drop(released.wait_for(|released| *released || !is_held).await) }
-    });
+    let mut held = Held::requests_with(&shop, "older");
     post(&shop.nodes[0], &with_plan("ann", "older")).await;
-    arrivals.recv().await;
+    held.until_one().await;
     post(&shop.nodes[1], &with_plan("ann", "pro")).await;
-    release.send_replace(true);
+    held.release();
     let requests = shop.flagsmith.until_requests(IDENTITIES, 2).await;
     assert_eq!(requests[1].json()["traits"][0]["trait_value"], "older");
     until_all_sent(&shop, "ann", "pro").await;
@@ -129,4 +122,56 @@ async fn traits_that_find_no_room_are_counted_and_logged() {
         dropped
     );
     assert_eq!(node.process.log().matches("dropping traits").count(), 1);
+}
+
+#[tokio::test]
+async fn traits_too_large_to_remember_are_sent_once() {
+    let shop = Shop::start(Backend::Embedded).await;
+    let large =
+        |number: usize| json!({ "trait_key": number.to_string(), "trait_value": "x".repeat(2000) });
+    let request = json!({ "identifier": "ann", "traits": (0..70).map(large).collect::<Value>() });
+    assert_eq!(outcome(&post(&shop.nodes[0], &request).await), "old, flagsmith");
+    shop.flagsmith.until_polled(5).await;
+    assert_eq!(shop.nodes[0].metric("identities_with_unsent_traits").await, 0.0);
+    assert_eq!(shop.flagsmith.requests(IDENTITIES).len(), 1);
+}
+
+#[tokio::test]
+async fn increments_that_overtake_each_other_are_not_undone() {
+    const INCREMENT: &str = "/api/v1/traits/increment-value/";
+    let shop = Shop::start(Backend::Embedded).await;
+    let (node, mut sum) = (&shop.nodes[0], 0);
+    shop.flagsmith.on(INCREMENT, move |request| {
+        sum += request.json()["increment_by"].as_i64().unwrap();
+        Some(answer(
+            200,
+            &json!({ "identifier": "ann", "trait_key": "n", "trait_value": sum }),
+            &[],
+        ))
+    });
+    look_up(node, "ann").await;
+    let add = async |by: i64| {
+        let body = json!({ "identifier": "ann", "trait_key": "n", "increment_by": by });
+        send(node, "POST", INCREMENT, SERVER_KEY, &body).await
+    };
+    let mut held = Held::requests_with(&shop, "100");
+    tokio::join!(add(100), async {
+        held.until_one().await;
+        add(1).await;
+        held.release();
+    });
+    shop.flagsmith.refuse(IDENTITIES, 502);
+    assert_eq!(look_up(node, "ann").await.json()["traits"][0]["trait_value"], 101);
+    shop.flagsmith.until_polled(5).await;
+    assert_eq!(node.metric("identities_with_unsent_traits").await, 0.0);
+}
+
+#[tokio::test]
+async fn a_page_that_overlaps_its_backends_first_write_gets_no_guess() {
+    let shop = Shop::start(Backend::Embedded).await;
+    let (node, mut held, pro) =
+        (&shop.nodes[0], Held::requests_with(&shop, "pro"), with_plan("ann", "pro"));
+    send(node, "POST", IDENTITIES, SERVER_KEY, &pro).await;
+    held.until_one().await;
+    assert_eq!(outcome(&look_up(node, "ann").await), "for pro, flagsmith");
 }
