@@ -8,6 +8,7 @@ mod answer;
 mod ask;
 mod background;
 mod caller;
+mod encoded_record;
 mod evaluation;
 mod exchange;
 mod forwarded;

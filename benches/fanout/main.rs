@@ -24,12 +24,12 @@ mod tests {
 }
 
 use scenarios::{
-    browsers, bursts, churn, documents, growth, idling, publishing, refetches, scale, table,
-    unleash, values,
+    browsers, bursts, churn, documents, growth, identities, idling, publishing, refetches, scale,
+    table, unleash, values,
 };
 use tests::support;
 
-const SCENARIOS: [&str; 14] = [
+const SCENARIOS: [&str; 15] = [
     "table",
     "tls",
     "browsers",
@@ -40,6 +40,7 @@ const SCENARIOS: [&str; 14] = [
     "bursts",
     "values",
     "refetches",
+    "identities",
     "documents",
     "unleash",
     "idling",
@@ -101,6 +102,7 @@ async fn main() {
             "bursts" => bursts::run(size).await,
             "values" => values::run(size).await,
             "refetches" => refetches::run(size).await,
+            "identities" => identities::run(size).await,
             "documents" => documents::run(size).await,
             "unleash" => unleash::run(size).await,
             "idling" => idling::run(size).await,

@@ -54,7 +54,7 @@ impl MirroredApi {
         let edit = self.edit();
         let config = format!(
             "[environments.{CLIENT_KEY}.upstream]\nkind = 'flagsmith'\nurl = '{}'\n\
-             key = 'ser.key'\npoll = '200ms'\nidentities = 'local'",
+             key = 'ser.key'\npoll = '200ms'",
             self.api.url()
         );
         let options = Options { config: Some(config.leak()), ..Options::default() };

@@ -1,6 +1,7 @@
 //! Keep-alive connections that each send one request at a time, as a proxy's pool does.
 
 use std::{
+    borrow::Cow,
     io::{self, Read, Write},
     net::TcpStream,
     time::{Duration, Instant},
@@ -18,7 +19,9 @@ pub struct Pool {
     events: Events,
     connections: Vec<Connection>,
     idle: Vec<usize>,
-    request: Vec<u8>,
+    /// They take turns. Each has a text that its own answer must contain.
+    requests: Vec<(String, String)>,
+    sent: usize,
     buffer: Vec<u8>,
     expected: Expected,
     /// Requests that wait for a connection.
@@ -30,6 +33,8 @@ struct Connection {
     socket: mio::net::TcpStream,
     /// The start of an answer whose end has not come yet.
     partial: Vec<u8>,
+    /// The place of its request.
+    request: usize,
 }
 
 /// What every body must contain.
@@ -38,24 +43,31 @@ struct Expected {
     text: String,
     /// The last body that did. An equal one need not be unpacked again.
     body: Vec<u8>,
+    /// With several requests, their gzip answers are unpacked later: that is no work of the server's.
+    unchecked: Option<Vec<(usize, Vec<u8>)>>,
 }
 
 impl Pool {
     pub fn connect(port: u16, request: String) -> Self {
+        Self::with_requests(port, vec![(request, String::new())])
+    }
+
+    pub fn with_requests(port: u16, requests: Vec<(String, String)>) -> Self {
         let poll = Poll::new().unwrap();
         let connect = |index| {
             let socket = TcpStream::connect(("127.0.0.1", port)).unwrap();
             socket.set_nonblocking(true).unwrap();
             let mut socket = mio::net::TcpStream::from_std(socket);
             poll.registry().register(&mut socket, Token(index), Interest::READABLE).unwrap();
-            Connection { socket, partial: Vec::new() }
+            Connection { socket, partial: Vec::new(), request: 0 }
         };
         Self {
             connections: (0..CONNECTIONS).map(connect).collect(),
             poll,
             events: Events::with_capacity(CONNECTIONS),
             idle: (0..CONNECTIONS).collect(),
-            request: request.into(),
+            requests,
+            sent: 0,
             buffer: vec![0; 256 << 10],
             expected: Expected::default(),
             queued: 0,
@@ -65,7 +77,16 @@ impl Pool {
 
     /// From now on, an answer without `text` ends the benchmark.
     pub fn expect(&mut self, text: &str) {
-        (self.expected, self.answered) = (Expected { text: text.into(), body: Vec::new() }, 0);
+        let unchecked = (self.requests.len() > 1).then(Vec::new);
+        (self.expected, self.answered) =
+            (Expected { text: text.into(), body: Vec::new(), unchecked }, 0);
+    }
+
+    /// Call it once the time has been taken.
+    pub fn check_packed_answers(&mut self) {
+        for (request, body) in self.expected.unchecked.take().unwrap_or_default() {
+            self.expected.check(&body, request, &self.requests);
+        }
     }
 
     /// The size of the last body.
@@ -98,11 +119,17 @@ impl Pool {
             && let Some(index) = self.idle.pop()
         {
             self.queued -= 1;
-            self.connections[index].socket.write_all(&self.request).unwrap();
+            let connection = &mut self.connections[index];
+            (connection.request, self.sent) = (self.sent % self.requests.len(), self.sent + 1);
+            connection.socket.write_all(self.requests[connection.request].0.as_bytes()).unwrap();
         }
         self.poll.poll(&mut self.events, Some(timeout)).unwrap();
         for Token(index) in self.events.iter().map(|event| event.token()) {
-            if self.connections[index].read(&mut self.buffer, &mut self.expected) {
+            let connection = &mut self.connections[index];
+            let request = connection.request;
+            if connection
+                .read(&mut self.buffer, |body| self.expected.check(body, request, &self.requests))
+            {
                 self.answered += 1;
                 self.idle.push(index);
             }
@@ -112,7 +139,7 @@ impl Pool {
 
 impl Connection {
     /// Returns whether the answer is whole.
-    fn read(&mut self, buffer: &mut [u8], expected: &mut Expected) -> bool {
+    fn read(&mut self, buffer: &mut [u8], check: impl FnOnce(&[u8])) -> bool {
         loop {
             let length = match self.socket.read(buffer) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return false,
@@ -122,12 +149,12 @@ impl Connection {
             if self.partial.is_empty()
                 && let Some(body) = whole_body(&buffer[..length])
             {
-                expected.check(body);
+                check(body);
                 return true;
             }
             self.partial.extend_from_slice(&buffer[..length]);
             if let Some(body) = whole_body(&self.partial) {
-                expected.check(body);
+                check(body);
                 self.partial.clear();
                 return true;
             }
@@ -144,15 +171,21 @@ fn whole_body(answer: &[u8]) -> Option<&[u8]> {
 }
 
 impl Expected {
-    fn check(&mut self, body: &[u8]) {
-        if body == self.body {
-            return;
-        }
-        let text = match body {
-            [0x1f, 0x8b, ..] => io::read_to_string(GzDecoder::new(body)).unwrap(),
-            _ => String::from_utf8_lossy(body).into(),
+    fn check(&mut self, body: &[u8], request: usize, requests: &[(String, String)]) {
+        let own = &requests[request].1;
+        let text: Cow<_> = match (body, &mut self.unchecked) {
+            _ if own.is_empty() && body == self.body => return,
+            ([0x1f, 0x8b, ..], Some(unchecked)) => return unchecked.push((request, body.into())),
+            ([0x1f, 0x8b, ..], None) => {
+                io::read_to_string(GzDecoder::new(body)).unwrap().into_bytes().into()
+            }
+            _ => body.into(),
         };
-        assert!(text.contains(&self.text), "an answer lacks {}", self.text);
-        self.body = body.into();
+        for wanted in [&self.text, own] {
+            assert!(memmem::find(&text, wanted.as_bytes()).is_some(), "an answer lacks {wanted}");
+        }
+        if own.is_empty() || self.body.is_empty() {
+            self.body = body.into();
+        }
     }
 }

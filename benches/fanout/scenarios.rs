@@ -5,6 +5,7 @@ pub mod bursts;
 pub mod churn;
 pub mod documents;
 pub mod growth;
+pub mod identities;
 pub mod idling;
 pub mod publishing;
 pub mod refetches;

@@ -79,7 +79,7 @@ impl Identities {
         let Some(snapshot) = answers.document.flagsmith() else { return Outcome::Failed };
         let engine = &snapshot.engine;
 
-        known.merge(self.recall(id.as_ref(), None), Time::now());
+        known.merge(self.recall(id.as_ref()), Time::now());
         let mut record = known.clone();
         record.write_all(request.traits_to_store(engine, key), made, key);
         let amended = amend(&request, &record, engine, key);

@@ -140,9 +140,8 @@ impl Identities {
         let document = mirror.document();
         let Some(snapshot) = document.as_ref().and_then(|it| it.flagsmith()) else { return false };
         for key in [KeyKind::Server, KeyKind::Client] {
-            let count = || {
-                self.recall(Some(id), None).unsent().filter(|(_, it)| it.key == key).count() as u64
-            };
+            let count =
+                || self.recall(Some(id)).unsent().filter(|(_, it)| it.key == key).count() as u64;
             if count() == 0 {
                 continue;
             }
@@ -222,7 +221,7 @@ impl Identities {
             return Verdict::Moot;
         };
         let caller = SdkCaller { mirror: Arc::clone(mirror), key: *key };
-        let record = self.recall(caller.identity_of(request).as_ref(), None);
+        let record = self.recall(caller.identity_of(request).as_ref());
         let mut evaluation = evaluate(snapshot, request, *key, &record, Time::now());
         if !evaluation.is_sure {
             let Ok(turn) = mirror.forwarder.turn(Priority::Background).await else {

@@ -24,7 +24,7 @@ impl Identities {
         let id = caller
             .identity_of(request)
             .filter(|_| engine.hides_sensitive_data && request.fits_database());
-        let mut record = self.recall(id.as_ref(), Some(now));
+        let mut record = self.recall_for_answer(id.as_ref(), now);
         let source = if record.writes.is_empty() { Source::Request } else { Source::Remembered };
         let changed = request
             .traits_to_store(engine, caller.key)

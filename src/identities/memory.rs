@@ -1,6 +1,4 @@
 //! The records of identities, within a number of bytes. No I/O.
-//!
-//! Each is kept as JSON text: that is its smallest form here, and the one that other nodes get.
 
 #[cfg(test)]
 mod tests;
@@ -12,9 +10,10 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
-use serde_json::value::{RawValue, to_raw_value};
+use serde_json::value::RawValue;
 
 use super::{
+    encoded_record::{EncodedRecord, parse},
     record::{Record, UNSENT_FOR},
     trait_write::TraitWrite,
 };
@@ -22,7 +21,7 @@ use crate::change::{EnvironmentKey, Time};
 
 const MAX_RECORD_BYTES: usize = 256 << 10;
 /// An entry's share of the table, and its allocations' headers.
-const ENTRY_BYTES: usize = 224;
+const ENTRY_BYTES: usize = 320;
 /// By then the node that made a write has sent it, if it could.
 const OTHERS_SEND_AFTER: Duration = Duration::from_secs(12);
 const IN_USE_FOR: Duration = Duration::from_hours(24);
@@ -45,7 +44,7 @@ pub struct Memory {
 }
 
 struct Entry {
-    record: Arc<RawValue>,
+    record: EncodedRecord,
     first_seen: Time,
     last_seen: Time,
     /// The number of the last message in which this node sent it; 0 if there was none.
@@ -88,11 +87,16 @@ impl Memory {
         [self.entries.len(), self.bytes, self.unsent.len()]
     }
 
-    /// For [`parse`], which needs no lock. `seen` is set if a client asks.
-    pub fn text(&mut self, id: &IdentityId, seen: Option<Time>) -> Option<Arc<RawValue>> {
+    /// For [`parse`], which needs no lock.
+    pub fn text(&self, id: &IdentityId) -> Option<Arc<RawValue>> {
+        self.entries.get(id).map(|entry| Arc::clone(&entry.record.whole))
+    }
+
+    /// The same for a client's request, which counts as a use.
+    pub fn text_for_answer(&mut self, id: &IdentityId, now: Time) -> Option<Arc<RawValue>> {
         let entry = self.entries.get_mut(id)?;
-        entry.last_seen = entry.last_seen.max(seen.unwrap_or_default());
-        Some(Arc::clone(&entry.record))
+        entry.last_seen = entry.last_seen.max(now);
+        Some(Arc::clone(entry.record.for_answer()))
     }
 
     /// Merges `record` in, and leaves the result in it too. The other nodes get any change.
@@ -150,10 +154,10 @@ impl Memory {
         let overdue = self.unsent.iter().filter(|(_, it)| now.since(it.oldest) >= UNSENT_FOR);
         let overdue: Vec<_> = overdue.map(|(id, unsent)| (id.clone(), unsent.oldest)).collect();
         let drop_oldest = |(id, oldest): (IdentityId, Time)| {
-            let mut record = parse(self.text(&id, None));
+            let mut record = parse(self.text(&id));
             let count = record.drop_unsent_made_until(oldest);
             // The other nodes drop them by their own clocks.
-            self.put(&id, &record, encode(&record), now);
+            self.put(&id, &record, EncodedRecord::new(&record), now);
             (id.environment, count)
         };
         overdue.into_iter().map(drop_oldest).collect()
@@ -192,7 +196,7 @@ impl Memory {
                 shared.push(SharedEntry {
                     environment: id.environment.as_str().into(),
                     identifier: id.identifier,
-                    record: Arc::clone(&entry.record),
+                    record: Arc::clone(&entry.record.whole),
                     first_seen: entry.first_seen,
                     last_seen: entry.last_seen,
                 });
@@ -212,7 +216,7 @@ impl Memory {
 
     /// Returns whether the entry changed.
     fn merge(&mut self, id: &IdentityId, record: &mut Record, now: Time) -> Result<bool, NoRoom> {
-        let known = parse(self.text(id, None));
+        let known = parse(self.text(id));
         record.merge(known.clone(), now);
         if *record == known {
             return Ok(false);
@@ -220,20 +224,20 @@ impl Memory {
         let is_new = |(key, write): (&String, &TraitWrite)| {
             known.writes.get(key).is_none_or(|it| it.made != write.made)
         };
-        let (text, has_new_unsent) = (encode(record), record.unsent().any(is_new));
+        let (text, has_new_unsent) = (EncodedRecord::new(record), record.unsent().any(is_new));
         if self.has_room_for(id, record, &text) {
             self.put(id, record, text, now);
         } else if has_new_unsent {
             // One that has grown too large must not stay in its old form.
-            if text.get().len() > MAX_RECORD_BYTES && !self.unsent.contains_key(id) {
+            if text.bytes() > MAX_RECORD_BYTES && !self.unsent.contains_key(id) {
                 self.remove(id);
             }
             return Err(NoRoom);
         } else {
             // It must still show which writes were sent, or they would be sent again and again.
             let writes = record.without_answers();
-            let text = encode(&writes);
-            if text.get().len() > MAX_RECORD_BYTES && writes.unsent().next().is_none() {
+            let text = EncodedRecord::new(&writes);
+            if text.bytes() > MAX_RECORD_BYTES && writes.unsent().next().is_none() {
                 self.remove(id);
                 return Err(NoRoom);
             }
@@ -245,15 +249,15 @@ impl Memory {
         Ok(true)
     }
 
-    fn has_room_for(&self, id: &IdentityId, record: &Record, text: &RawValue) -> bool {
+    fn has_room_for(&self, id: &IdentityId, record: &Record, text: &EncodedRecord) -> bool {
         let replaced = self.entries.get(id).filter(|_| self.unsent.contains_key(id));
         let unsent_bytes =
             self.unsent_bytes - replaced.map_or(0, |it| size(id, &it.record)) + size(id, text);
-        text.get().len() <= MAX_RECORD_BYTES
+        text.bytes() <= MAX_RECORD_BYTES
             && (record.unsent().next().is_none() || unsent_bytes <= self.max_bytes / 4)
     }
 
-    fn put(&mut self, id: &IdentityId, record: &Record, text: Arc<RawValue>, now: Time) {
+    fn put(&mut self, id: &IdentityId, record: &Record, text: EncodedRecord, now: Time) {
         let due = self.unsent.get(id).map_or(now.after(OTHERS_SEND_AFTER), |unsent| unsent.due);
         let bytes = size(id, &text);
         let entry = match self.remove(id) {
@@ -314,15 +318,6 @@ impl Memory {
     }
 }
 
-/// Empty if there is none, or it can't be read.
-pub fn parse(text: Option<Arc<RawValue>>) -> Record {
-    text.and_then(|text| serde_json::from_str(text.get()).ok()).unwrap_or_default()
-}
-
-fn encode(record: &Record) -> Arc<RawValue> {
-    to_raw_value(record).expect("a record is plain data").into()
-}
-
-fn size(id: &IdentityId, record: &RawValue) -> usize {
-    ENTRY_BYTES + id.identifier.len() + record.get().len()
+fn size(id: &IdentityId, record: &EncodedRecord) -> usize {
+    ENTRY_BYTES + id.identifier.len() + record.bytes()
 }

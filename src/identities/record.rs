@@ -116,6 +116,13 @@ impl Record {
         }
     }
 
+    /// It gives the same traits, but can't tell which of two writes was the newer.
+    pub fn without_settled_writes(&self) -> Self {
+        let mut record = self.clone();
+        record.writes.retain(|_, it| it.is_dropped || it.overrides(self.read_at()));
+        record
+    }
+
     /// Only its writes, which can't be fetched again.
     pub fn without_answers(&self) -> Self {
         Self { writes: self.writes.clone(), ..Self::default() }

@@ -60,7 +60,7 @@ impl Identities {
             return Some(Answer { body, source, answers }.counted(&caller.mirror));
         }
         let (id, now) = (caller.identity_of(&request), Time::now());
-        let record = self.recall(id.as_ref(), Some(now));
+        let record = self.recall_for_answer(id.as_ref(), now);
         let mut visit = Visit { made: record.next_time(now), caller, request, id, record };
         let (changed, is_kept) = self.note_changed_traits(&mut visit, snapshot);
 
@@ -140,7 +140,7 @@ impl Identities {
             let now = fresh.as_ref().map_or(Time::now(), |fresh| fresh.sent_at);
             match &fresh {
                 Some(fresh) => visit.record = fresh.record.clone(),
-                None => visit.record.merge(self.recall(id.as_ref(), None), now),
+                None => visit.record.merge(self.recall(id.as_ref()), now),
             }
 
             let Visit { caller, request, record, .. } = &*visit;

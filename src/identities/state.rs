@@ -9,7 +9,8 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::{
-    memory::{self, IdentityId, Memory},
+    encoded_record::parse,
+    memory::{IdentityId, Memory},
     record::Record,
     unsure::UnsureAnswers,
 };
@@ -45,9 +46,12 @@ impl Identities {
             && self.mirrors.has(Flagsmith)
     }
 
-    /// `seen` is set if a client asks.
-    pub(super) fn recall(&self, id: Option<&IdentityId>, seen: Option<Time>) -> Record {
-        memory::parse(id.and_then(|id| self.memory.lock().text(id, seen)))
+    pub(super) fn recall(&self, id: Option<&IdentityId>) -> Record {
+        parse(id.and_then(|id| self.memory.lock().text(id)))
+    }
+
+    pub(super) fn recall_for_answer(&self, id: Option<&IdentityId>, now: Time) -> Record {
+        parse(id.and_then(|id| self.memory.lock().text_for_answer(id, now)))
     }
 
     /// Returns false if there was no room for it. `record` gains what was known before, in any case.

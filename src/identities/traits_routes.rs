@@ -33,7 +33,7 @@ impl Identities {
                 .identity_of(&IdentityRequest::without_traits(of_identity[0].0.as_str().into()));
             let (now, mut written) = (Time::now(), Record::default());
             // Another node's clock may be ahead, and its earlier write must still lose.
-            let after_all = self.recall(id.as_ref(), None).next_time(now);
+            let after_all = self.recall(id.as_ref()).next_time(now);
             let made = sent_at.filter(|_| after_all == now).unwrap_or(after_all);
             written.write_all(of_identity.iter().map(|(_, it)| it), made, caller.key);
             written.mark_stored(made, after_all.next());

@@ -16,6 +16,7 @@ pub struct Piece {
     plain: Vec<u8>,
     /// Whole blocks that end on a byte, and refer to nothing before them.
     deflated: Vec<u8>,
+    crc: Crc,
     digest: String,
 }
 
@@ -32,7 +33,14 @@ impl Piece {
         let mut encoder = DeflateEncoder::new(Vec::new(), LEVEL);
         let flushed = encoder.write_all(&plain).and_then(|()| encoder.flush());
         flushed.expect("writing to memory does not fail");
-        Self { deflated: encoder.get_ref().clone(), digest: crypto::short_digest(&plain), plain }
+        let mut crc = Crc::new();
+        crc.update(&plain);
+        Self {
+            deflated: encoder.get_ref().clone(),
+            crc,
+            digest: crypto::short_digest(&plain),
+            plain,
+        }
     }
 
     /// In memory.
@@ -47,7 +55,9 @@ impl Pieces {
     }
 
     pub fn plain(&self) -> Bytes {
-        self.parts().collect::<Vec<_>>().concat().into()
+        let mut out = Vec::with_capacity(self.len());
+        self.parts().for_each(|part| out.extend_from_slice(part));
+        out.into()
     }
 
     pub fn gzip(&self) -> Bytes {
@@ -59,7 +69,9 @@ impl Pieces {
         store(self.tail, &mut out);
         out.extend(DEFLATE_END);
         let mut crc = Crc::new();
-        self.parts().for_each(|part| crc.update(part));
+        crc.update(&self.head);
+        self.middle.iter().for_each(|piece| crc.combine(&piece.crc));
+        crc.update(self.tail);
         out.extend(crc.sum().to_le_bytes().into_iter().chain(crc.amount().to_le_bytes()));
         out.into()
     }

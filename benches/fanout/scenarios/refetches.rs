@@ -30,18 +30,22 @@ const CHANGES_PER_ROUND: usize = 5;
 
 pub async fn run(size: Size) {
     let (api, mut figures) = (MirroredApi::start().await, Figures::default());
-    let files = TempDir::new().unwrap();
-    fs::set_permissions(files.path(), fs::Permissions::from_mode(0o755)).unwrap();
-    let directory: &Path = Box::leak(files.path().into());
+    let (_files, directory) = folder_for_nginx();
     for _ in 0..size.rounds {
         let mut text = String::new();
         for kind in Kind::FLAGCAST {
             let (mut server, edit) = api.mirror(kind).await;
             text = edit.text;
-            save_answers(&server, directory).await;
+            save_answers(
+                &server,
+                |encoding| head("GET /api/v1/flags/ HTTP/1.0", encoding) + "\r\n",
+                directory,
+            )
+            .await;
             rates(&server, &text, size, &mut figures);
-            identities(&server, &text, size, &mut figures);
-            let time = through_mirror(&mut server, &api, size.clients).await;
+            let (mut client_set, mut pool) =
+                (listeners(&mut server, size.clients).await, flags_pool(&server, "gzip"));
+            let time = through_mirror(&mut server, &api, &mut client_set, &mut pool).await;
             figures.add(TIME, kind.name(), time);
         }
         let options = Options { files: Some(directory), ..Options::default() };
@@ -64,28 +68,39 @@ pub async fn run(size: Size) {
     figures.print();
 }
 
-fn head(start: &str, encoding: &str) -> String {
+pub fn folder_for_nginx() -> (TempDir, &'static Path) {
+    let files = TempDir::new().unwrap();
+    fs::set_permissions(files.path(), fs::Permissions::from_mode(0o755)).unwrap();
+    let path = Box::leak(files.path().into());
+    (files, path)
+}
+
+pub fn head(start: &str, encoding: &str) -> String {
     format!(
         "{start}\r\nHost: localhost\r\nX-Environment-Key: {CLIENT_KEY}\r\nAccept-Encoding: {encoding}\r\n"
     )
 }
 
-fn flags_pool(server: &ServerUnderTest, encoding: &str) -> Pool {
+pub fn flags_pool(server: &ServerUnderTest, encoding: &str) -> Pool {
     Pool::connect(server.client.port, head("GET /api/v1/flags/ HTTP/1.1", encoding) + "\r\n")
 }
 
-async fn save_answers(server: &ServerUnderTest, directory: &Path) {
+/// `request` is given the encoding, and must be HTTP/1.0.
+pub async fn save_answers(
+    server: &ServerUnderTest,
+    request: impl Fn(&str) -> String,
+    directory: &Path,
+) {
     for (file, encoding, _) in ENCODINGS {
         let (mut socket, mut answer) = (server.client.tcp().await.unwrap(), Vec::new());
-        let request = head("GET /api/v1/flags/ HTTP/1.0", encoding) + "\r\n";
-        socket.write_all(request.as_bytes()).await.unwrap();
+        socket.write_all(request(encoding).as_bytes()).await.unwrap();
         socket.read_to_end(&mut answer).await.unwrap();
         let start = memchr::memmem::find(&answer, b"\r\n\r\n").unwrap() + 4;
         fs::write(directory.join(file), &answer[start..]).unwrap();
     }
 }
 
-fn rate(pool: &mut Pool, text: &str, size: Size) -> f64 {
+pub fn rate(pool: &mut Pool, text: &str, size: Size) -> f64 {
     let until = Instant::now() + size.minute / 30;
     pool.expect(text);
     pool.flat_out(|| Instant::now() < until)
@@ -100,24 +115,21 @@ fn rates(server: &ServerUnderTest, text: &str, size: Size, figures: &mut Figures
     }
 }
 
-fn identities(server: &ServerUnderTest, text: &str, size: Size, figures: &mut Figures) {
-    let body = r#"{"identifier":"ada","traits":[{"trait_key":"plan","trait_value":"pp"}]}"#;
-    let head = head("POST /api/v1/identities/ HTTP/1.1", "identity");
-    let request = format!("{head}Content-Length: {}\r\n\r\n{body}", body.len());
-    let rate = rate(&mut Pool::connect(server.client.port, request), text, size);
-    figures.add("local `/identities/` per second", server.kind.name(), rate);
-}
-
 /// From the poll that finds the edit, so it includes parsing and storing the document.
-async fn through_mirror(server: &mut ServerUnderTest, api: &MirroredApi, clients: usize) -> f64 {
-    let (mut client_set, mut pool) = (listeners(server, clients).await, flags_pool(server, "gzip"));
+pub async fn through_mirror(
+    server: &mut ServerUnderTest,
+    api: &MirroredApi,
+    client_set: &mut Clients,
+    pool: &mut Pool,
+) -> f64 {
     let mut times = Vec::new();
     for _ in 0..=CHANGES_PER_ROUND {
         let edit = api.edit();
         pool.expect(&edit.text);
-        let done_at = hear_and_refetch(&mut client_set, EVENT_MARK, &mut pool);
+        let done_at = hear_and_refetch(client_set, EVENT_MARK, pool);
         times.push(millis(done_at - api.polled_at(&edit)));
-        server.settle(clients).await;
+        pool.check_packed_answers();
+        server.settle(client_set.streams()).await;
     }
     median(times.split_off(1))
 }

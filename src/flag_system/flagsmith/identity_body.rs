@@ -21,6 +21,14 @@ const FEATURES_IN_GROUP: usize = 16;
 /// Stands before the outcomes of a group that needs a comma before it.
 const AFTER_ANOTHER: OutcomeIndex = OutcomeIndex::MAX;
 
+const HEAD_CAPACITY: usize = 1000;
+
+#[derive(Serialize)]
+struct Start<'a> {
+    identifier: &'a str,
+    traits: Vec<TraitBody<'a>>,
+}
+
 #[derive(Serialize)]
 struct TraitBody<'a> {
     id: (),
@@ -37,7 +45,8 @@ impl IdentityFlags<'_> {
             let index = find(&engine.features, name).filter(|it| self.is_shown(*it))?;
             return Some(Pieces { head: encode(&self.flag(index)), ..Pieces::default() });
         }
-        let (mut middle, mut outcomes) = (Vec::new(), Vec::new());
+        let mut middle = Vec::with_capacity(engine.features.len().div_ceil(FEATURES_IN_GROUP));
+        let mut outcomes = Vec::with_capacity(FEATURES_IN_GROUP + 1);
         for group in engine.in_id_order.chunks(FEATURES_IN_GROUP) {
             let shown = || group.iter().copied().filter(|index| self.is_shown(*index));
             let is_first = middle.is_empty();
@@ -64,9 +73,13 @@ impl IdentityFlags<'_> {
             trait_value,
             transient: transient.contains(trait_key),
         });
-        let identifier = encode(&self.identifier);
-        let traits = encode(&traits.collect::<Vec<_>>());
-        [br#"{"identifier":"#, &*identifier, br#","traits":"#, &traits, br#","flags":["#].concat()
+        let mut head = Vec::with_capacity(HEAD_CAPACITY);
+        let start = Start { identifier: &self.identifier, traits: traits.collect() };
+        serde_json::to_writer(&mut head, &start).expect("writing to memory does not fail");
+        // The object goes on, in place of its closing brace.
+        head.pop();
+        head.extend(br#","flags":["#);
+        head
     }
 
     fn encode_group(&self, features: impl Iterator<Item = usize>, is_first: bool) -> Vec<u8> {

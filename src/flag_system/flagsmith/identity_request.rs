@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
+use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{
     engine::{Engine, KeyKind},
-    traits::{MAX_TEXT_CHARS, Trait, TraitValues, boolean_field, text_field},
+    traits::{MAX_TEXT_CHARS, Trait, TraitValues, boolean_field, is_clean_text, text_field},
 };
 use crate::support::text;
 
@@ -38,6 +39,28 @@ impl IdentityRequest {
 
     /// The error is the body of the API's 400.
     pub fn from_body(body: &[u8]) -> Result<Self, Value> {
+        Self::from_clean_body(body).map_or_else(|| Self::from_any_body(body), Ok)
+    }
+
+    /// What SDKs send needs no mending, and is read without a tree of values.
+    fn from_clean_body(body: &[u8]) -> Option<Self> {
+        #[derive(Deserialize)]
+        struct Clean {
+            identifier: String,
+            traits: Vec<Trait>,
+            #[serde(default)]
+            transient: bool,
+        }
+        let Clean { identifier, traits, transient } = serde_json::from_slice(body).ok()?;
+        // serde would also take a list for an object.
+        let is_clean = memchr::memchr_iter(b'[', body).count() == 1
+            && is_clean_text(&identifier)
+            && traits.len() <= MAX_TRAITS
+            && traits.iter().all(Trait::is_clean);
+        is_clean.then(|| Self::posted(identifier, traits, transient))
+    }
+
+    fn from_any_body(body: &[u8]) -> Result<Self, Value> {
         let body: Value = text::decode(body)
             .parse()
             .map_err(|error| json!({ "detail": format!("JSON parse error - {error}") }))?;
@@ -63,12 +86,15 @@ impl IdentityRequest {
             return Err(json!({ "traits": errors.collect::<Value>() }));
         }
         let is_transient = boolean_field(body.get("transient"))?;
-        let mut traits: Vec<_> = checked.into_iter().flatten().collect();
+        Ok(Self::posted(identifier, checked.into_iter().flatten().collect(), is_transient))
+    }
+
+    fn posted(identifier: String, mut traits: Vec<Trait>, is_transient: bool) -> Self {
         if is_transient || identifier.is_empty() {
             traits.iter_mut().for_each(|it| it.is_transient = true);
         }
         let identifier = identifier.into();
-        Ok(Self { identifier, traits, feature: None, is_post: true, is_transient })
+        Self { identifier, traits, feature: None, is_post: true, is_transient }
     }
 
     pub fn without_traits(identifier: Arc<str>) -> Self {
@@ -178,4 +204,35 @@ impl IdentityRequest {
 pub fn query_parameter(query: &str, name: &str) -> Option<String> {
     let pairs = form_urlencoded::parse(query.as_bytes());
     pairs.filter(|(key, _)| key == name).last().map(|(_, value)| value.into_owned())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_ways_of_reading_a_body_agree() {
+        let (long_key, long_value) = (json!("k".repeat(201)), json!("v".repeat(2001)));
+        let texts =
+            [json!("é"), json!(" a"), json!(""), json!("a\0"), json!(7), json!(null), long_key];
+        let values =
+            [json!(" a"), json!(1.5), json!(null), json!({ "a": 1 }), json!([1]), long_value];
+        let mut clean = 0;
+        for (identifier, key) in texts.iter().flat_map(|a| texts.iter().map(move |b| (a, b))) {
+            for value in &values {
+                let as_object = json!({ "trait_key": key, "trait_value": value });
+                for (given, transient) in
+                    [(&as_object, true), (&as_object, false), (&json!([key, value]), false)]
+                {
+                    let body = json!({ "identifier": identifier, "traits": [given], "transient": transient });
+                    let body = body.to_string().into_bytes();
+                    clean += usize::from(IdentityRequest::from_clean_body(&body).is_some());
+                    assert!(
+                        IdentityRequest::from_body(&body) == IdentityRequest::from_any_body(&body)
+                    );
+                }
+            }
+        }
+        assert_eq!(clean, 12);
+    }
 }

@@ -47,6 +47,15 @@ impl Trait {
         Ok(Self { key, value, is_transient })
     }
 
+    /// Whether [`read`](Self::read) would take it as it is.
+    pub(super) fn is_clean(&self) -> bool {
+        let is_value_clean = match &self.value {
+            Value::String(text) => text.len() <= MAX_TEXT_CHARS,
+            other => !other.is_array() && !other.is_object(),
+        };
+        is_value_clean && is_clean_text(&self.key) && self.key.len() <= MAX_KEY_CHARS
+    }
+
     /// Flagsmith answers 500 if it is asked to store what its database can't.
     pub(super) fn fits_database(&self) -> bool {
         match &self.value {
@@ -57,6 +66,10 @@ impl Trait {
             _ => true,
         }
     }
+}
+
+pub(super) fn is_clean_text(text: &str) -> bool {
+    !text.is_empty() && text.trim() == text && !text.contains('\0')
 }
 
 /// The API trims every text field, and takes a number for its text.

@@ -15,7 +15,7 @@ fn visit(memory: &mut Memory, name: impl ToString, times: u64, at: u64) {
     let (id, mut record, now) = (id(name), Record::default(), Time::from_micros(at));
     record.read(now, [("plan".into(), "pro".into())].into(), [].into_iter());
     assert!(memory.learn(&id, &mut record, now).is_ok());
-    memory.text(&id, Some(Time::from_micros(at + times - 1)));
+    memory.text_for_answer(&id, Time::from_micros(at + times - 1));
 }
 
 fn write(memory: &mut Memory, name: impl ToString, value: &str) -> bool {
@@ -24,29 +24,29 @@ fn write(memory: &mut Memory, name: impl ToString, value: &str) -> bool {
     memory.learn(&id(name), &mut record, Time::default()).is_ok()
 }
 
-/// Of 150 users, which take two thirds of the memory.
+/// Of 120 users, which take most of the memory.
 fn users_left_after_a_flood(requests_each: u64) -> usize {
     let mut memory = Memory::new(MAX_BYTES, true);
-    (0..150).for_each(|user| visit(&mut memory, user, 2, user));
+    (0..120).for_each(|user| visit(&mut memory, user, 2, user));
     for made_up in 1000..5000 {
         visit(&mut memory, made_up, requests_each, made_up);
         assert!(memory.bytes <= MAX_BYTES);
     }
     assert!(memory.to_share.as_ref().unwrap().len() <= memory.entries.len());
-    (0..150).filter(|user| memory.text(&id(user), None).is_some()).count()
+    (0..120).filter(|user| memory.text(&id(user)).is_some()).count()
 }
 
 #[test]
 fn made_up_identifiers_push_out_each_other_and_never_all_who_are_in_use() {
-    assert_eq!(users_left_after_a_flood(1), 150);
-    assert!(users_left_after_a_flood(2) >= 70);
+    assert_eq!(users_left_after_a_flood(1), 120);
+    assert!(users_left_after_a_flood(2) >= 55);
 }
 
 #[test]
 fn unsent_traits_take_a_quarter_at_most_outlast_a_flood_and_expire() {
     let mut memory = Memory::new(MAX_BYTES, false);
     let kept = (0..500).filter(|user| write(&mut memory, user, "pro")).count();
-    assert!(kept > 40 && memory.bytes <= MAX_BYTES / 4);
+    assert!(kept > 30 && memory.bytes <= MAX_BYTES / 4);
     (1000..2000).for_each(|made_up| visit(&mut memory, made_up, 2, made_up));
     assert_eq!(memory.due(Time::default().after(OTHERS_SEND_AFTER)).count(), kept);
 
