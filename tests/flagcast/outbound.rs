@@ -115,8 +115,12 @@ async fn a_limited_poll_pauses_forwards_but_a_limited_forward_pauses_no_poll() {
     let limit =
         |seconds| answer(429, &json!({ "detail": "throttled" }), &[("retry-after", seconds)]);
     let start = async || {
-        let node =
-            flagsmith.mirrored_by(Node::embedded()).set("FLAGCAST_POLL", "100ms").start().await;
+        let node = flagsmith
+            .mirrored_by(Node::embedded())
+            .set("FLAGCAST_FLAGSMITH_IDENTITIES", "forward")
+            .set("FLAGCAST_POLL", "100ms")
+            .start()
+            .await;
         until_banner(&node, "old").await;
         node
     };
