@@ -407,6 +407,7 @@ components:
                     accepted_at: { type: string, format: date-time }
                     flag: { type: [string, "null"] }
                     action: { type: string }
+                    repeat: { type: boolean, description: "A mirror announced it again, without an edit" }
                     reach: { $ref: "#/components/schemas/Reach" }
     Environments:
       description: The environments, in the order of their keys
