@@ -1,43 +1,5 @@
-//! flagcast tells running applications that their feature flags changed.
-//! `docs/architecture.md` is the map of this code.
+//! The `flagcast` command.
 
-mod access;
-mod api;
-mod change;
-mod cli;
-mod client;
-mod cluster;
-mod config;
-mod flag_system;
-mod hub;
-mod identities;
-mod ingest;
-mod mirror;
-mod store;
-mod support;
-mod tail;
-mod telemetry;
-mod transport;
-mod upstream;
-mod values;
-mod webhook;
-
-use std::process::ExitCode;
-
-use clap::Parser;
-
-fn main() -> ExitCode {
-    cli::Cli::parse().run()
-}
-
-/// Property tests try the same cases on every run.
-#[cfg(test)]
-fn seeded() -> proptest::test_runner::Config {
-    use proptest::test_runner::{Config, RngSeed};
-    Config {
-        cases: 512,
-        rng_seed: RngSeed::Fixed(1),
-        failure_persistence: None,
-        ..Config::default()
-    }
+fn main() -> std::process::ExitCode {
+    flagcast::run()
 }

@@ -21,7 +21,7 @@ use std::{path::PathBuf, time::Duration};
 pub use ack_guard::AckGuard;
 pub use append::Origin;
 pub use backlog::{Claimed, InboxMessage, QueuedChange};
-pub use bucket::{BucketEntry, BucketWrite, REWRITE_EVERY};
+pub use bucket::{BucketEntry, BucketWrite, KEPT_FOR, REWRITE_EVERY};
 pub use bus::{Bus, BusSender};
 use embedded::Embedded;
 pub use error::StoreError;

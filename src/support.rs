@@ -1,5 +1,6 @@
 //! Small parts that know nothing of flags. Any module may use them, and they use no other module.
 
+pub mod backoff;
 pub mod blocking;
 pub mod crypto;
 pub mod files;

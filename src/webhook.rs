@@ -15,15 +15,14 @@ use tracing::{info, warn};
 
 use crate::{
     change::{EnvironmentKey, Stored},
-    client::{self, Client, ClientError, Trust, Url},
     flag_system::featuresignals,
+    outbound::{self, Client, ClientError, Trust, Url},
     store::{Claimed, QueuedChange},
-    support::stop::StopSignal,
+    support::{backoff::Backoff, stop::StopSignal},
     telemetry::{METRICS, WebhookMetrics},
 };
 
-const FIRST_PAUSE: Duration = Duration::from_secs(1);
-const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+const RETRY: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(30));
 /// For this long, an answer with `Retry-After` costs a delivery none of its retries.
 const MAX_WAIT_AS_ASKED: Duration = Duration::from_hours(1);
 /// With the rest of a shutdown, it fits in the 10 s that the chart allows after the drain.
@@ -107,10 +106,14 @@ impl Webhook {
         tokio::join!(feeding, counting);
     }
 
+    pub fn is_for(&self, key: &EnvironmentKey) -> bool {
+        self.environments.as_ref().is_none_or(|wanted| wanted.contains(key))
+    }
+
     fn wants(&self, key: &EnvironmentKey, stored: &Stored) -> bool {
         let action = stored.change.details.action().to_lowercase();
         !stored.change.is_repeat
-            && self.environments.as_ref().is_none_or(|wanted| wanted.contains(key))
+            && self.is_for(key)
             && self.actions.as_ref().is_none_or(|wanted| wanted.contains(&action))
     }
 
@@ -130,12 +133,12 @@ impl Webhook {
                 Err(Failure::Paused(left)) => left,
                 Err(Failure::Deferred(_)) if began.elapsed() < MAX_WAIT_AS_ASKED => {
                     metrics.retried.inc();
-                    FIRST_PAUSE
+                    RETRY.first
                 }
                 Err(Failure::Deferred(_) | Failure::Passing(_)) if retries < self.retries => {
                     metrics.retried.inc();
                     retries += 1;
-                    (FIRST_PAUSE * 2_u32.pow(retries.min(8) - 1)).min(LONGEST_PAUSE)
+                    RETRY.after(retries)
                 }
                 Err(Failure::Deferred(cause) | Failure::Passing(cause)) => {
                     return Some(Err(format!(
@@ -160,13 +163,17 @@ impl Webhook {
                 error => Failure::Passing(error.to_string()),
             },
         )?;
-        let (status, is_deferred) = (answer.status(), client::retry_after(&answer).is_some());
-        tokio::time::timeout(FIRST_PAUSE, client::read_whole(answer, MAX_ANSWER_BYTES)).await.ok();
+        let (status, is_deferred) = (answer.status(), outbound::retry_after(&answer).is_some());
+        tokio::time::timeout(RETRY.first, outbound::read_whole(answer, MAX_ANSWER_BYTES))
+            .await
+            .ok();
         let cause = format!("it answered {status}");
         match status {
             _ if status.is_success() => Ok(()),
             _ if is_deferred => Err(Failure::Deferred(cause)),
-            _ if status.is_client_error() && client::is_final(status) => Err(Failure::Final(cause)),
+            _ if status.is_client_error() && outbound::is_final(status) => {
+                Err(Failure::Final(cause))
+            }
             _ => Err(Failure::Passing(cause)),
         }
     }

@@ -7,6 +7,7 @@ use percent_encoding::percent_decode_str;
 
 use super::{
     call::Call,
+    mirrored,
     reply::{self, Refusal},
 };
 use crate::{
@@ -50,6 +51,11 @@ pub fn client(call: &Call) -> Result<Caller, Refusal> {
         })
     };
     caller.or_else(|| presented(call.request).find_map(of_mirror)).ok_or_else(|| {
+        // SDKs retry after a 503, and some give up for good after a 401.
+        let has_key = presented(call.request).next().is_some();
+        if has_key && call.services.mirrors.may_get_more_environments() {
+            return mirrored::no_copy().into();
+        }
         let detail = "the client key is missing or unknown; send one from the config file in \
                       X-API-Key, \"Authorization: Bearer\", ?api_key= or ?token=";
         unauthorized("Bearer", detail)

@@ -21,8 +21,10 @@ pub fn liveness(_: &Call) -> Answer {
 pub fn readiness(call: &Call) -> Answer {
     if call.services.lifecycle.is_draining() {
         Err(reply::unavailable("draining", "this node is shutting down").into())
-    } else if call.services.mirrors.all().iter().any(|mirror| mirror.is_starting()) {
+    } else if call.services.mirrors.is_any_starting() {
         Err(reply::unavailable("starting", "a mirror is getting its first copy").into())
+    } else if call.services.mirrors.have_no_copy() {
+        Err(reply::unavailable("no_copy", "no mirror has a copy; this node's log says why").into())
     } else if call.services.identities.is_loading() {
         Err(reply::unavailable(
             "starting",

@@ -22,6 +22,7 @@ static LOOKUPS: Semaphore = Semaphore::const_new(32);
 const DEADLINE: Duration = Duration::from_millis(1500);
 
 pub fn handle(call: &Call, caller: Caller) -> Answer {
+    call.services.mirrors.note_use(&caller.environment);
     let (store, known) = (Arc::clone(&call.services.store), KnownTags::of(call.request));
     Ok(Response::deferred(async move |_| look_up(&store, &caller.environment, &known).await))
 }

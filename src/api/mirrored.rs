@@ -12,8 +12,8 @@ use super::{
     reply::{self, Refusal},
 };
 use crate::{
-    client::Url,
     mirror::{Incident, Mirror},
+    outbound::Url,
     transport::{Reply, Response, WithHeader},
     upstream::{ForwardError, Priority},
 };
@@ -112,7 +112,7 @@ pub async fn forward(
     request: Request<Bytes>,
 ) -> Result<http::Response<Bytes>, Refusal> {
     let priority = if purpose == Purpose::Usage { Priority::Usage } else { Priority::Client };
-    mirror.forwarder.forward(priority, request).await.map_err(|error| {
+    mirror.forwarder().forward(priority, request).await.map_err(|error| {
         if purpose == Purpose::Flags {
             mirror.report(Incident::Failure, 1);
         }

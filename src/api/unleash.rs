@@ -40,7 +40,7 @@ pub fn token(call: &Call) -> Result<Arc<Mirror>, Refusal> {
         .map(unleash::without_scheme);
     let mirror = token
         .and_then(|it| call.services.mirrors.with_server_key(UpstreamKind::Unleash, it.as_bytes()));
-    mirror.filter(|mirror| !mirror.is_key_refused()).ok_or_else(|| wrong_token().into())
+    mirror.ok_or_else(|| wrong_token().into())
 }
 
 pub fn features(call: &Call, mirror: Arc<Mirror>) -> Answer {
@@ -58,11 +58,12 @@ pub fn features(call: &Call, mirror: Arc<Mirror>) -> Answer {
     Ok(Response::deferred(async move |_| {
         mirror.started().await;
         let answers = match mirror.answers_for_refetch().await {
-            _ if mirror.is_key_refused() => return wrong_token(),
+            _ if mirror.are_keys_refused() => return wrong_token(),
             Some(answers) => answers,
             None => return no_copy(),
         };
-        let may_stream = mirror.upstream.options.moves_sdks_to_stream && filter.wants_everything();
+        let may_stream =
+            mirror.key().upstream.options.moves_sdks_to_stream && filter.wants_everything();
         let (document, variant) = (
             Arc::clone(&answers.document),
             Variant { name: format!("{filter:?}").into(), has_time: false },
@@ -98,8 +99,8 @@ pub fn usage(call: &Call, mirror: Arc<Mirror>) -> Answer {
 
 fn forward(call: &Call, mirror: Arc<Mirror>, purpose: Purpose) -> Answer {
     let (url, key) = (
-        mirror.upstream.url.route(call.route_path, unleash::API_PREFIX),
-        mirror.upstream.key.headers(),
+        mirror.key().upstream.url.route(call.route_path, unleash::API_PREFIX),
+        mirror.key().upstream.key.headers(),
     );
     let request = FORWARDING.request(call.request, &url, key)?;
     FORWARDING.send(call, request, (mirror, purpose), Accepted::by(call.request, json_reply))

@@ -20,8 +20,8 @@ use super::{
 };
 use crate::{
     change::{Details, EnvironmentKey, Time},
-    client::{Client, Trust, Url},
     config,
+    outbound::{Client, Trust, Url},
 };
 
 const PUBLISH_NAME_FLAG: &str = "--publish-tls-server-name";

@@ -10,8 +10,8 @@ use super::{
 };
 use crate::{
     change::{Details, Time},
-    client::Client,
     config,
+    outbound::Client,
 };
 
 #[derive(clap::Args)]

@@ -9,8 +9,8 @@ use serde_json::{Value, json};
 use super::output::{Failure, printable};
 use crate::{
     change::{Details, EnvironmentKey, Time},
-    client::{Client, Trust, Url},
     config::given,
+    outbound::{Client, Trust, Url},
     support::files::read_text,
 };
 

@@ -74,15 +74,22 @@ async fn serve(mut settings: Settings) -> Result<(), String> {
     let hub =
         hub::start(Arc::clone(&store), store_events, observe, access.clone(), timing, &mut tasks);
     let (cluster, inboxes) = Cluster::new(Arc::clone(&store));
+    let webhooks = file.part(|file| Arc::new(file.webhooks.clone()));
+    let services = mirror::Services {
+        store: Arc::clone(&store),
+        hub: hub.clone(),
+        cluster: Arc::clone(&cluster),
+        has_webhook: Box::new(move |key| webhooks.current().iter().any(|it| it.is_for(key))),
+    };
     mirror::start(
         mirrors.clone(),
         upstreams,
-        Arc::clone(&store),
-        hub.clone(),
-        (Arc::clone(&cluster), inboxes.mirrors),
+        services,
+        inboxes.mirrors,
         workers.signal(),
         &mut tasks,
-    );
+    )
+    .await;
     let node_id = cluster.node_id.clone();
     let identities = identities::start(
         identity_memory,

@@ -11,9 +11,9 @@ use super::{
 };
 use crate::{
     change::Time,
-    client::{Client, Event, Follower, FollowerEvent},
     config,
     flag_system::flagsmith,
+    outbound::{Client, Event, Follower, FollowerEvent},
 };
 
 #[derive(clap::Args)]

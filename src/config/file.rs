@@ -202,7 +202,7 @@ fn upstream(
         environment: Some(environment.clone()),
         url: endpoint::url(reader, table.url, table.headers, None)?,
         key: reader.required("key", table.key, or_variable(key))?,
-        poll: reader.period("poll", table.poll, Upstream::DEFAULT_POLL)?,
+        poll: reader.optional("poll", table.poll, values::period)?,
         options,
         trust: trust(reader, table.ca)?,
     })

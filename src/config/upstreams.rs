@@ -8,9 +8,9 @@ use super::{
     values::{self, given},
 };
 use crate::{
-    client::{Trust, Url},
     flag_system::{IdentityMode, UpstreamKind, UpstreamOptions},
     mirror::{ServerKey, Upstream},
+    outbound::{Trust, Url},
     support::{files::Files, placeholder, reloading::Reloading},
 };
 
@@ -20,7 +20,7 @@ const MAX_KEYS: usize = 256;
 pub struct UpstreamVariables {
     pub keys: Reloading<Vec<ServerKey>>,
     pub url: Url,
-    poll: Duration,
+    poll: Option<Duration>,
     options: UpstreamOptions,
     trust: Trust,
 }
@@ -53,9 +53,7 @@ pub fn are_given(flags: &ServeFlags) -> bool {
 }
 
 pub fn read(flags: &ServeFlags, problems: &mut Problems) -> Vec<UpstreamVariables> {
-    let poll = problems
-        .read("FLAGCAST_POLL", &flags.poll, values::period)
-        .unwrap_or(Upstream::DEFAULT_POLL);
+    let poll = problems.read("FLAGCAST_POLL", &flags.poll, values::period);
     let secret = |text: &str| Ok(placeholder::refuse(text)?.to_owned());
     let flagsmith = UpstreamOptions {
         identities: problems

@@ -66,7 +66,12 @@ impl Document {
         self.flagsmith()?.environment()
     }
 
-    /// `expected` is `None` while the mirror has yet to learn its environment.
+    /// It stays the same when the environment gets a new key.
+    pub fn environment_id(&self) -> Option<i64> {
+        self.flagsmith()?.engine.id
+    }
+
+    /// `expected` is `None` if any environment will do.
     pub fn is_of(&self, expected: Option<&EnvironmentKey>) -> bool {
         match &self.content {
             Content::Flagsmith(it) => {

@@ -73,7 +73,7 @@ impl UpstreamKind {
     }
 
     /// Flagsmith answers 304 from a cache that can be a minute old.
-    pub fn has_true_etags(self) -> bool {
+    pub fn has_useful_etags(self) -> bool {
         match self {
             Self::Flagsmith => false,
             Self::Unleash => true,
@@ -95,9 +95,9 @@ impl UpstreamKind {
         }
     }
 
-    pub fn parse(self, pages: &[Bytes]) -> Result<Document, String> {
+    pub fn parse(self, pages: Vec<Bytes>) -> Result<Document, String> {
         match self {
-            Self::Flagsmith => flagsmith::Snapshot::parse(pages).map(Document::from),
+            Self::Flagsmith => flagsmith::Snapshot::parse(&pages).map(Document::from),
             Self::Unleash => unleash::Snapshot::parse(&pages.concat()).map(Document::from),
         }
     }

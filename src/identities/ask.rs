@@ -90,7 +90,7 @@ impl Identities {
         };
 
         let is_usable = |status| status == StatusCode::OK || REFUSALS.contains(&status);
-        let reply = match caller.mirror.forwarder.send(turn, http, is_usable).await {
+        let reply = match caller.mirror.forwarder().send(turn, http, is_usable).await {
             Ok(response) if response.status() == StatusCode::OK => {
                 IdentityAnswer::parse(response.body())
                     .map(|it| (it, response.into_body()))
@@ -192,7 +192,8 @@ fn http_request(
     original_body: Option<Bytes>,
 ) -> Option<Request<Bytes>> {
     let (query, body) = request.query_and_body();
-    let url = caller.mirror.upstream.url.route(flagsmith::IDENTITIES_ROUTE, flagsmith::API_PREFIX);
+    let url =
+        caller.mirror.key().upstream.url.route(flagsmith::IDENTITIES_ROUTE, flagsmith::API_PREFIX);
     let method = if body.is_some() { Method::POST } else { Method::GET };
     let body = original_body.or(body.map(Bytes::from)).unwrap_or_default();
     let mut request = url.with_query(&query)?.request(method, body);

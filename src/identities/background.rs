@@ -150,7 +150,9 @@ impl Identities {
                 self.memory.lock().send_later(id, Time::now());
                 continue;
             }
-            let Ok(turn) = mirror.forwarder.turn(Priority::Background).await else { return false };
+            let Ok(turn) = mirror.forwarder().turn(Priority::Background).await else {
+                return false;
+            };
             // Another request or node may have sent them meanwhile.
             let count @ 1.. = count() else { continue };
             let request = IdentityRequest::without_traits(Arc::clone(&id.identifier));
@@ -170,7 +172,7 @@ impl Identities {
         if verdicts.iter().all(|verdict| *verdict == Verdict::Failed) {
             verdicts.extend(self.check_waiting(environment, mirror, false).await);
         }
-        let is_up = !mirror.forwarder.is_down() && mirror.status().fault.is_none();
+        let is_up = !mirror.forwarder().is_down() && mirror.is_checked();
         // Under one lock, so that the other nodes are told of the one or the other.
         {
             let mut unsure = self.unsure.lock();
@@ -224,7 +226,7 @@ impl Identities {
         let record = self.recall(caller.identity_of(request).as_ref());
         let mut evaluation = evaluate(snapshot, request, *key, &record, Time::now());
         if !evaluation.is_sure {
-            let Ok(turn) = mirror.forwarder.turn(Priority::Background).await else {
+            let Ok(turn) = mirror.forwarder().turn(Priority::Background).await else {
                 return Verdict::Failed;
             };
             let look_up = Question::own(caller, request.as_look_up(&snapshot.engine, *key));

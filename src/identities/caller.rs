@@ -5,7 +5,10 @@ use std::sync::Arc;
 use http::{HeaderMap, HeaderValue};
 
 use crate::{
-    flag_system::flagsmith::{IdentityRequest, KeyKind},
+    flag_system::{
+        UpstreamKind::Flagsmith,
+        flagsmith::{IdentityRequest, KeyKind},
+    },
     mirror::Mirror,
 };
 
@@ -22,10 +25,10 @@ impl SdkCaller {
     /// `None` until the mirror knows its client-side key.
     pub fn key_header(&self) -> Option<HeaderMap> {
         if self.key == KeyKind::Server {
-            return Some(self.mirror.upstream.key.headers());
+            return Some(self.mirror.key().upstream.key.headers());
         }
         let key = HeaderValue::try_from(self.mirror.environment()?.as_str()).ok()?;
-        Some(HeaderMap::from_iter([(self.mirror.kind().key_header(), key)]))
+        Some(HeaderMap::from_iter([(Flagsmith.key_header(), key)]))
     }
 
     /// `None` if no stored trait counts for this request.

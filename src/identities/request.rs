@@ -53,7 +53,7 @@ impl Identities {
         let snapshot = answers.document.flagsmith()?;
         request.drop_ignored_traits(&snapshot.engine, caller.key);
         let is_amended = request.make_unstorable_traits_transient();
-        if caller.mirror.upstream.options.identities == IdentityMode::Local
+        if caller.mirror.key().upstream.options.identities == IdentityMode::Local
             || !request.fits_database()
         {
             let (body, source) = self.answer_alone(&caller, &request, snapshot);
@@ -66,7 +66,7 @@ impl Identities {
 
         let Visit { caller, request, record, .. } = &visit;
         let evaluation = evaluate(snapshot, request, caller.key, record, now);
-        let forwarder = &caller.mirror.forwarder;
+        let forwarder = caller.mirror.forwarder();
         let may_wait = evaluation.source == Source::Guessed && !forwarder.is_down();
         let place =
             if may_wait { forwarder.place(Priority::Client) } else { forwarder.place_if_room() };
@@ -150,7 +150,7 @@ impl Identities {
                 && evaluation.source == Source::Guessed
                 && evaluation.flags.need_flagsmith()
                 && tries < MAX_TRIES;
-            match is_outdated.then(|| caller.mirror.forwarder.place(Priority::Client)).flatten() {
+            match is_outdated.then(|| caller.mirror.forwarder().place(Priority::Client)).flatten() {
                 Some(next) => place = next,
                 None => return Some(self.conclude(visit, evaluation, fresh.as_deref(), &answers)),
             }

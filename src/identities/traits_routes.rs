@@ -20,7 +20,7 @@ impl Identities {
     ) {
         let document = caller.mirror.document();
         let Some(snapshot) = document.as_ref().and_then(|it| it.flagsmith()) else { return };
-        let is_remembered = match caller.mirror.upstream.options.identities {
+        let is_remembered = match caller.mirror.key().upstream.options.identities {
             IdentityMode::Auto => true,
             IdentityMode::Local => snapshot.engine.hides_sensitive_data,
             IdentityMode::Forward => false,

@@ -14,8 +14,8 @@ use tracing::{info, warn};
 use super::{append::append_with_retry, body::is_plausible};
 use crate::{
     change::{Change, ChangeId, EnvironmentKey, Time},
-    client::{Client, Follower, FollowerEvent, Trust, Url},
     flag_system::flagsmith,
+    outbound::{Client, Follower, FollowerEvent, Trust, Url},
     store::{Origin, Store},
     telemetry::{GaugeGuard, METRICS},
 };

@@ -6,9 +6,9 @@ use http::{HeaderMap, HeaderValue};
 
 use crate::{
     change::EnvironmentKey,
-    client::{Trust, Url},
     flag_system::{UpstreamKind, UpstreamOptions},
-    support::{crypto, placeholder},
+    outbound::{Trust, Url},
+    support::placeholder,
 };
 
 #[derive(Clone, PartialEq)]
@@ -17,7 +17,8 @@ pub struct Upstream {
     pub environment: Option<EnvironmentKey>,
     pub url: Url,
     pub key: ServerKey,
-    pub poll: Duration,
+    /// `None` if it is to follow the environment's use.
+    pub poll: Option<Duration>,
     pub options: UpstreamOptions,
     pub trust: Trust,
 }
@@ -27,10 +28,6 @@ pub struct Upstream {
 pub struct ServerKey {
     pub kind: UpstreamKind,
     value: HeaderValue,
-}
-
-impl Upstream {
-    pub const DEFAULT_POLL: Duration = Duration::from_secs(1);
 }
 
 impl ServerKey {
@@ -53,10 +50,5 @@ impl ServerKey {
 
     pub(super) fn environment(&self) -> Option<EnvironmentKey> {
         self.kind.environment_of_key(&String::from_utf8_lossy(self.as_bytes()))
-    }
-
-    /// Names the mirror in the store. It is the same on every node, and tells nothing of the key.
-    pub(super) fn mirror_id(&self) -> String {
-        crypto::short_digest(&[b"mirror ", self.as_bytes()].concat())
     }
 }

@@ -1,133 +1,140 @@
-//! One mirror, as the rest of the node sees it.
+//! One environment's mirror, as the rest of the node sees it.
 
 use std::{
-    sync::{Arc, OnceLock},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
     time::Duration,
 };
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use tokio::{
     sync::{Notify, watch},
-    time::{Instant, timeout, timeout_at},
+    time::{Instant, timeout},
 };
 
 use super::{
     answers::Answers,
-    config::Upstream,
-    fetcher::Fetcher,
     incidents::Incidents,
-    peers::{PeerMessage, Peers},
-    recheck::Announcement,
+    key::MirrorKey,
+    protocol::{Gate, Input, MirrorId, Shown},
     repeats::Repeats,
-    view::View,
 };
 use crate::{
     change::{EnvironmentKey, Stored, Time},
     flag_system::{Document, UpstreamKind},
-    support::{mailbox::Mailbox, token::Token},
-    upstream::Forwarder,
+    support::mailbox::Mailbox,
+    upstream::{Announcement, Forwarder},
 };
 
 /// How long a request waits for a node that is behind.
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(10);
-const START_TIMEOUT: Duration = Duration::from_secs(5);
-const SHORT_ID_LENGTH: usize = 8;
+/// A gate can also open by time alone.
+const RECHECK_GATE_EVERY: Duration = Duration::from_millis(250);
 
 pub struct Mirror {
-    pub upstream: Upstream,
-    pub(super) id: String,
-    pub(super) environment: OnceLock<EnvironmentKey>,
-    pub(super) server_key: Token,
-    pub(super) started_at: Instant,
+    pub(super) id: MirrorId,
+    pub(super) kind: UpstreamKind,
+    environment: Option<EnvironmentKey>,
+    /// One that works, if it has one. Its settings are the mirror's.
+    pub(super) key: RwLock<Arc<MirrorKey>>,
     pub(super) view: watch::Sender<View>,
-    /// Has the replica read the record now.
-    pub(super) wake: Notify,
-    /// Only the last counts, so those that come together share a fetch.
-    pub(super) hints: watch::Sender<Announcement>,
-    /// A request waits for the next fetch, on a node without the store.
-    pub(super) fetch_awaited: watch::Sender<()>,
-    pub(super) peers: Mutex<Peers>,
-    pub(super) to_peers: Mailbox<PeerMessage>,
+    inputs: Mailbox<Input>,
+    /// Since the driver last looked. So a crowd of requests costs the protocol one input.
+    pub(super) is_used: AtomicBool,
+    pub(super) is_asked: AtomicBool,
     /// A new stream needs an offer that is yet to be made.
     pub(super) offer_wanted: Notify,
     /// The ticket of the last offer, and what it was made from.
     pub(super) offered: Mutex<Option<(u32, Arc<Answers>)>>,
-    pub(super) fetcher: Fetcher,
     pub(super) repeats: Mutex<Repeats>,
     pub(super) incidents: Incidents,
-    pub forwarder: Arc<Forwarder>,
+}
+
+#[derive(Default)]
+pub(super) struct View {
+    pub answers: Option<Arc<Answers>>,
+    pub gate: Gate,
+    /// Of the copy's announcement.
+    stamp: u64,
+    upstream_time: Time,
+    /// The environment's greatest time and its last stamp, as far as this node has heard.
+    heard: (Time, u64),
+    /// It has neither a copy nor a fault, shortly after it was configured.
+    pub is_starting: bool,
+    /// All its keys are.
+    pub is_refused: bool,
+}
+
+impl View {
+    fn admits(&self, asked_at: Instant, now: Instant) -> bool {
+        let has_later_event = self.answers.as_ref().is_some_and(|it| self.heard.0 > it.time);
+        self.gate.admits(asked_at, now, has_later_event, self.heard.1 == self.stamp)
+    }
 }
 
 impl Mirror {
-    pub(super) fn new(upstream: Upstream, view: View, to_peers: Mailbox<PeerMessage>) -> Self {
+    pub(super) fn new(
+        id: MirrorId,
+        environment: Option<EnvironmentKey>,
+        key: Arc<MirrorKey>,
+        inputs: Mailbox<Input>,
+    ) -> Self {
         Self {
-            id: upstream.key.mirror_id(),
-            environment: upstream
-                .environment
-                .clone()
-                .or(upstream.key.environment())
-                .map(OnceLock::from)
-                .unwrap_or_default(),
-            server_key: Token::presented(upstream.key.as_bytes()),
-            started_at: Instant::now(),
-            view: watch::Sender::new(view),
-            wake: Notify::new(),
-            hints: watch::Sender::default(),
-            fetch_awaited: watch::Sender::default(),
-            peers: Mutex::default(),
-            to_peers,
+            id,
+            kind: key.upstream.key.kind,
+            environment,
+            key: key.into(),
+            view: watch::Sender::default(),
+            inputs,
+            is_used: false.into(),
+            is_asked: false.into(),
             offer_wanted: Notify::new(),
             offered: Mutex::default(),
-            fetcher: Fetcher::new(
-                upstream.key.kind,
-                &upstream.url,
-                upstream.key.headers(),
-                &upstream.trust,
-                || {},
-            ),
             repeats: Mutex::default(),
             incidents: Incidents::default(),
-            forwarder: Arc::new(Forwarder::new(upstream.key.kind, &upstream.url, &upstream.trust)),
-            upstream,
         }
     }
 
-    pub fn kind(&self) -> UpstreamKind {
-        self.upstream.key.kind
+    /// `None` while its key has had no document. Such a mirror has no copy.
+    pub fn environment(&self) -> Option<&EnvironmentKey> {
+        self.environment.as_ref()
     }
 
-    /// Without a copy or a fault, shortly after its start.
+    pub fn key(&self) -> Arc<MirrorKey> {
+        Arc::clone(&self.key.read())
+    }
+
+    pub fn forwarder(&self) -> Arc<Forwarder> {
+        Arc::clone(&self.key.read().forwarder)
+    }
+
     pub fn is_starting(&self) -> bool {
-        !self.view.borrow().has_started() && self.started_at.elapsed() < START_TIMEOUT
+        self.view.borrow().is_starting
     }
 
     pub async fn started(&self) {
-        timeout_at(
-            self.started_at + START_TIMEOUT,
-            self.view.subscribe().wait_for(View::has_started),
-        )
-        .await
-        .ok();
+        self.view.subscribe().wait_for(|view| !view.is_starting).await.ok();
     }
 
-    /// Names it in logs and metrics.
-    pub fn short_id(&self) -> &str {
-        &self.id[..SHORT_ID_LENGTH]
+    pub fn are_keys_refused(&self) -> bool {
+        self.view.borrow().is_refused
     }
 
-    /// `None` until the first document has told it.
-    pub fn environment(&self) -> Option<&EnvironmentKey> {
-        self.environment.get()
-    }
-
-    pub fn is_key_refused(&self) -> bool {
-        self.view.borrow().state.checks.is_key_refused()
+    /// So that it is polled at the full rate.
+    pub fn note_use(&self) {
+        // A write by every request would have the threads take turns at this memory.
+        if !self.is_used.load(SeqCst) {
+            self.is_used.store(true, SeqCst);
+        }
     }
 
     /// `None` if there is no copy, or the node may be behind.
     pub fn answers_now(&self) -> Option<Arc<Answers>> {
-        let view = self.view.borrow();
-        view.answers.clone().filter(|_| view.is_current(Instant::now()))
+        self.note_use();
+        let (now, view) = (Instant::now(), self.view.borrow());
+        view.answers.clone().filter(|_| view.admits(now, now))
     }
 
     /// Waits while the node may be behind. `None` if there is no copy.
@@ -136,10 +143,16 @@ impl Mirror {
             return Some(answers);
         }
         let (asked_at, mut view) = (Instant::now(), self.view.subscribe());
-        self.wake.notify_one();
-        self.fetch_awaited.send_if_modified(|()| view.borrow().is_alone());
-        let current = timeout(CATCH_UP_TIMEOUT, view.wait_for(|view| view.is_current(asked_at)));
-        current.await.ok()?.ok()?.answers.clone()
+        if !self.is_asked.swap(true, SeqCst) {
+            self.inputs.post(Input::Asked(self.id));
+        }
+        while asked_at.elapsed() < CATCH_UP_TIMEOUT {
+            let admitted = view.wait_for(|view| view.admits(asked_at, Instant::now()));
+            if let Ok(view) = timeout(RECHECK_GATE_EVERY, admitted).await {
+                return view.ok()?.answers.clone();
+            }
+        }
+        None
     }
 
     /// Even if the node may be behind.
@@ -154,13 +167,13 @@ impl Mirror {
 
     /// The greatest `updated_at` that the flag API has shown.
     pub fn upstream_time(&self) -> Time {
-        self.view.borrow().state.checks.history.greatest
+        self.view.borrow().upstream_time
     }
 
     /// What the flag API should come to show. The mirror's own events ask for nothing.
     pub fn announcement_in(&self, stored: &Stored) -> Announcement {
         let view = self.view.borrow();
-        match view.is_alone() || view.state.is_announced_by(stored) || stored.change.is_repeat {
+        match view.gate.is_alone() || view.stamp == stored.stamp || stored.change.is_repeat {
             true => Announcement::default(),
             false => (&stored.change).into(),
         }
@@ -176,29 +189,56 @@ impl Mirror {
 
     /// Has the poller fetch now, whichever node it is on.
     pub fn hint(&self) {
-        self.hints.send_replace(Announcement::default());
-        self.to_peers.post(PeerMessage {
-            mirror: self.id.clone(),
-            is_hint: true,
-            ..PeerMessage::default()
+        self.inputs.post(Input::Hint(self.id));
+    }
+
+    pub(super) fn hear(&self, stored: &Stored) {
+        // First, so that a request which then waits comes after it.
+        self.inputs.post(Input::Heard(self.id, stored.clone()));
+        let is_new = self.view.send_if_modified(|view| {
+            let greatest = view.heard.0;
+            view.heard = (greatest.max(stored.greatest), stored.stamp);
+            stored.greatest > greatest
+        });
+        if is_new {
+            self.repeats.lock().hear(Instant::now(), stored.change.is_repeat);
+        }
+    }
+
+    pub(super) fn resync(&self) {
+        self.inputs.post(Input::Resync(self.id));
+        self.view.send_modify(|view| view.heard = Default::default());
+    }
+
+    pub(super) fn show(&self, shown: &Shown, is_starting: bool, is_refused: bool) {
+        self.view.send_if_modified(|view| {
+            let old = view.answers.as_deref();
+            let is_shown = |document: &&Arc<Document>| {
+                old.is_some_and(|old| {
+                    old.time == shown.time && Arc::ptr_eq(&old.document, document)
+                })
+            };
+            let new = (shown.document.filter(|document| !is_shown(document)))
+                .map(|document| Arc::new(Answers::new(document, shown.found_at, shown.time, old)));
+            let is_changed = new.is_some()
+                || (view.gate, view.is_starting, view.is_refused)
+                    != (shown.gate, is_starting, is_refused);
+            *view = View {
+                answers: new.or(view.answers.take()),
+                gate: shown.gate,
+                stamp: shown.stamp,
+                upstream_time: shown.upstream_time,
+                heard: view.heard,
+                is_starting,
+                is_refused,
+            };
+            is_changed
         });
     }
 
-    /// Every change of the environment but the mirror's own is a hint too.
-    pub(super) fn hear(&self, stored: &Stored) {
-        let mut is_hint = false;
-        let is_new = self.view.send_if_modified(|view| {
-            is_hint = !view.state.is_announced_by(stored) && !stored.change.is_repeat;
-            let is_new = stored.greatest > view.announced;
-            view.announced = view.announced.max(stored.greatest);
-            is_new
-        });
-        if is_hint {
-            self.hints.send_replace((&stored.change).into());
-        }
-        if is_new {
-            self.repeats.lock().hear(Instant::now(), stored.change.is_repeat);
-            self.wake.notify_one();
-        }
+    /// It has no key any more. The requests that wait get what it has.
+    pub(super) fn retire(&self) {
+        let gate = Gate::Alone { since: Instant::now(), fetched_at: None, is_failing: true };
+        self.view.send_modify(|view| (view.gate, view.is_starting) = (gate, false));
     }
 }

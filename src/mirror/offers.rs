@@ -8,12 +8,15 @@ use std::sync::{
     atomic::{AtomicU32, Ordering},
 };
 
-use super::{answers::Answers, handle::Mirror, view::View};
+use super::{
+    answers::Answers,
+    handle::{Mirror, View},
+};
 use crate::{
     access::{ClientKey, KeyId},
     flag_system::{Document, Heartbeat},
     hub::{Hub, Offered, Payload, State, StateOffer, Subscription},
-    support::blocking,
+    support::{blocking, stop::Stopper},
 };
 
 /// One count for all mirrors, since one may take over another's environment.
@@ -40,25 +43,36 @@ impl Mirror {
     }
 
     fn key_id(&self) -> KeyId {
-        ClientKey::new(self.upstream.key.as_bytes()).id()
+        ClientKey::new(self.key().upstream.key.as_bytes()).id()
     }
 }
 
+/// When it is stopped, it ends the mirror's streams.
+pub fn start(mirror: Arc<Mirror>, hub: Hub) -> Stopper {
+    let stopper = Stopper::default();
+    let stop = stopper.signal();
+    tokio::spawn(async move {
+        stop.unless_requested(keep_offering(&mirror, &hub)).await;
+        offer(&mirror, &hub, NEXT_TICKET.fetch_add(1, Ordering::SeqCst), Offered::Revoked);
+    });
+    stopper
+}
+
 /// Does nothing until the mirror has its first such stream.
-pub async fn keep_offering(mirror: &Mirror, hub: &Hub) {
+async fn keep_offering(mirror: &Mirror, hub: &Hub) {
     mirror.offer_wanted.notified().await;
     mirror.started().await;
     let (mut view, mut last, mut is_wanted, mut ticket) = (mirror.view.subscribe(), None, true, 0);
     loop {
         // A node without the store would hold the answer for one more fetch. Open streams need not wait.
-        let is_alone = view.borrow().is_alone();
+        let is_alone = view.borrow().gate.is_alone();
         let answers = if is_alone && !is_wanted {
             view.borrow().answers.clone()
         } else {
             ticket = NEXT_TICKET.fetch_add(1, Ordering::SeqCst);
             mirror.answers().await
         };
-        let is_refused = mirror.is_key_refused();
+        let is_refused = mirror.are_keys_refused();
         let content = match &answers {
             _ if is_refused => Offered::Revoked,
             Some(answers) => {
@@ -72,7 +86,7 @@ pub async fn keep_offering(mirror: &Mirror, hub: &Hub) {
             answers.clone().filter(|_| !is_refused).map(|answers| (ticket, answers));
         let differs = |view: &View| {
             view.answers.as_ref().map(Arc::as_ptr) != answers.as_ref().map(Arc::as_ptr)
-                || view.state.checks.is_key_refused() != is_refused
+                || view.is_refused != is_refused
         };
         is_wanted = tokio::select! {
             biased;
@@ -80,11 +94,6 @@ pub async fn keep_offering(mirror: &Mirror, hub: &Hub) {
             _ = view.wait_for(differs) => false,
         };
     }
-}
-
-/// Ends the mirror's streams.
-pub fn withdraw(mirror: &Mirror, hub: &Hub) {
-    offer(mirror, hub, NEXT_TICKET.fetch_add(1, Ordering::SeqCst), Offered::Revoked);
 }
 
 fn offer(mirror: &Mirror, hub: &Hub, ticket: u32, content: Offered) {

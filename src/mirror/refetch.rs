@@ -18,7 +18,7 @@ impl Mirror {
         if answers.is_some() {
             self.report(Incident::Behind, 1);
             self.note_wrong_answer();
-        } else if !self.is_key_refused() {
+        } else if !self.are_keys_refused() {
             self.report(Incident::Failure, 1);
         }
         answers
@@ -27,14 +27,14 @@ impl Mirror {
     /// For a request that had `earlier`, and has waited since. Its SDK dropped every event meanwhile.
     pub async fn answers_after_wait(&self, earlier: &Arc<Answers>) -> Arc<Answers> {
         // Without the store, it would wait for a second fetch.
-        let is_alone = self.view.borrow().is_alone();
+        let is_alone = self.view.borrow().gate.is_alone();
         let newest =
             if is_alone { self.newest_answers() } else { self.answers_for_refetch().await };
         newest.unwrap_or_else(|| Arc::clone(earlier))
     }
 
     pub fn report(&self, incident: Incident, count: u64) {
-        self.incidents.add(incident, count, self.short_id());
+        self.incidents.add(incident, count, self.key().short_id());
     }
 
     /// Has every client refetch soon.
@@ -51,6 +51,11 @@ impl Mirror {
         }
     }
 
+    /// Whether the last poll worked.
+    pub fn is_checked(&self) -> bool {
+        self.key().report.lock().as_ref().is_some_and(|report| report.fault.is_none())
+    }
+
     pub fn wants_repeat(&self) -> bool {
         self.repeats.lock().is_wanted()
     }
@@ -60,39 +65,39 @@ impl Mirror {
 mod tests {
     use super::*;
     use crate::{
-        client::Trust,
         flag_system::UpstreamKind::Unleash,
         mirror::{
             config::{ServerKey, Upstream},
-            state::{LocalCopy, State},
-            view::View,
+            key::MirrorKey,
+            protocol::{Gate, MirrorId, Shown},
         },
+        outbound::Trust,
     };
 
-    fn mirror(view: View) -> Mirror {
-        let upstream = Upstream {
+    fn mirror() -> Mirror {
+        let key = MirrorKey::new(Upstream {
             environment: None,
             url: "http://127.0.0.1:1".parse().unwrap(),
             key: ServerKey::new(Unleash, "*:production.abc").unwrap(),
-            poll: Upstream::DEFAULT_POLL,
+            poll: None,
             options: Default::default(),
             trust: Trust::new(None).unwrap(),
-        };
-        Mirror::new(upstream, view, Default::default())
+        });
+        Mirror::new(MirrorId(1), None, key.into(), Default::default())
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_node_that_cannot_catch_up_answers_from_its_copy_and_wants_it_announced_again() {
-        let document = Unleash.parse(&[r#"{"version":2,"features":[]}"#.into()]).unwrap().into();
-        let copy = Some(LocalCopy { document, time: Time::default(), stamp: Some(1) });
-        let mut view = View::default();
-        view.show(&State { copy, ..State::default() }, Time::default());
-        let [behind, empty] = [view, View::default()].map(mirror);
+        let document = Unleash.parse(vec![r#"{"version":2,"features":[]}"#.into()]).unwrap().into();
+        let (behind, empty, time) = (mirror(), mirror(), Time::default());
+        let (document, gate) = (Some(&document), Gate::Closed);
+        let shown = Shown { document, time, found_at: time, stamp: 1, upstream_time: time, gate };
+        behind.show(&shown, false, false);
 
         assert!(behind.answers().await.is_none());
         assert!(behind.answers_for_refetch().await.is_some());
-        assert!(behind.wants_repeat() && behind.status().incidents.behind == 1);
+        assert!(behind.wants_repeat() && behind.incidents.counts().behind == 1);
         assert!(empty.answers_for_refetch().await.is_none());
-        assert_eq!(empty.status().incidents.failed, 1);
+        assert_eq!(empty.incidents.counts().failed, 1);
     }
 }

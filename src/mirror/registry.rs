@@ -4,82 +4,101 @@ use std::sync::Arc;
 
 use tokio::sync::watch;
 
-use super::{handle::Mirror, status::Status};
+use super::{handle::Mirror, key::MirrorKey, status::Status};
 use crate::{
-    change::{EnvironmentKey, Time},
-    flag_system::UpstreamKind,
-    store::StoreEvent,
-    support::token::Token,
+    change::EnvironmentKey, flag_system::UpstreamKind, store::StoreEvent, support::token::Token,
 };
 
 #[derive(Clone, Default)]
-pub struct Mirrors(pub(super) watch::Sender<Vec<Arc<Mirror>>>);
+pub struct Mirrors(pub(super) watch::Sender<Registry>);
+
+#[derive(Default)]
+pub(super) struct Registry {
+    pub mirrors: Vec<Arc<Mirror>>,
+    /// In the order of the settings.
+    pub keys: Vec<(Arc<MirrorKey>, Arc<Mirror>)>,
+    /// The kinds of which a mirror is starting.
+    pub starting: Vec<UpstreamKind>,
+}
 
 impl Mirrors {
     pub fn all(&self) -> Vec<Arc<Mirror>> {
-        self.0.borrow().clone()
+        self.0.borrow().mirrors.clone()
+    }
+
+    pub fn keys(&self) -> Vec<(Arc<MirrorKey>, Arc<Mirror>)> {
+        self.0.borrow().keys.clone()
     }
 
     pub fn has(&self, kind: UpstreamKind) -> bool {
-        self.0.borrow().iter().any(|mirror| mirror.kind() == kind)
+        self.0.borrow().mirrors.iter().any(|mirror| mirror.kind == kind)
     }
 
-    /// During a rotation an environment has two server keys, and so two mirrors. The one with the
-    /// later copy has everything that either has announced.
     pub fn of(&self, kind: UpstreamKind, environment: &str) -> Option<Arc<Mirror>> {
-        let all = self.0.borrow();
-        let mirrors = all.iter().filter(|it| {
-            it.kind() == kind && it.environment().is_some_and(|key| key.as_str() == environment)
-        });
-        let copy_time =
-            |mirror: &Mirror| mirror.view.borrow().state.copy.as_ref().map(|copy| copy.time);
-        mirrors.reduce(|a, b| if copy_time(b) > copy_time(a) { b } else { a }).cloned()
+        let is_it = |mirror: &&Arc<Mirror>| {
+            mirror.kind == kind && mirror.environment().is_some_and(|it| it.as_str() == environment)
+        };
+        self.0.borrow().mirrors.iter().find(is_it).cloned()
     }
 
+    /// `None` also if the flag API refuses the key.
     pub fn with_server_key(&self, kind: UpstreamKind, key: &[u8]) -> Option<Arc<Mirror>> {
-        let key = Token::presented(key);
-        self.0
-            .borrow()
-            .iter()
-            .find(|mirror| mirror.kind() == kind && mirror.server_key.matches(&key))
-            .cloned()
+        let (token, registry) = (Token::presented(key), self.0.borrow());
+        let mut keys = registry.keys.iter();
+        let (key, mirror) = keys.find(|(key, it)| it.kind == kind && key.token.matches(&token))?;
+        (!key.is_refused()).then(|| Arc::clone(mirror))
     }
 
-    /// While a mirror has had no document, any client-side key may be its own.
-    pub fn knows_all_environments(&self) -> bool {
-        self.0.borrow().iter().all(|mirror| mirror.environment().is_some())
+    /// While a server key has had no document, any client-side key may be that of its environment.
+    /// A key that is refused will get none.
+    pub fn may_get_more_environments(&self) -> bool {
+        let is_open =
+            |mirror: &Arc<Mirror>| mirror.environment().is_none() && !mirror.are_keys_refused();
+        self.0.borrow().mirrors.iter().any(is_open)
+    }
+
+    /// Whether the node has mirrors, and could answer for none of them.
+    pub fn have_no_copy(&self) -> bool {
+        let mirrors = &self.0.borrow().mirrors;
+        !mirrors.is_empty() && mirrors.iter().all(|mirror| mirror.document().is_none())
+    }
+
+    pub fn is_any_starting(&self) -> bool {
+        !self.0.borrow().starting.is_empty()
     }
 
     pub fn is_starting(&self, kind: UpstreamKind) -> bool {
-        self.0.borrow().iter().any(|mirror| mirror.kind() == kind && mirror.is_starting())
+        self.0.borrow().starting.contains(&kind)
     }
 
     pub async fn started(&self, kind: UpstreamKind) {
-        for mirror in self.all().into_iter().filter(|mirror| mirror.kind() == kind) {
-            mirror.started().await;
-        }
+        self.0.subscribe().wait_for(|registry| !registry.starting.contains(&kind)).await.ok();
     }
 
+    pub fn note_use(&self, environment: &EnvironmentKey) {
+        self.for_environment(environment, Mirror::note_use);
+    }
+
+    /// One for each key.
     pub fn statuses(&self) -> Vec<(Option<EnvironmentKey>, Status)> {
-        self.all().iter().map(|mirror| (mirror.environment().cloned(), mirror.status())).collect()
+        let status = |(key, mirror): &(Arc<MirrorKey>, Arc<Mirror>)| {
+            (mirror.environment().cloned(), Status::of(key, mirror))
+        };
+        self.keys().iter().map(status).collect()
     }
 
     /// Must see each event before any client does, so that no refetch overtakes it.
     pub fn observe(&self, event: &StoreEvent) {
-        for mirror in self.0.borrow().iter() {
-            match event {
-                StoreEvent::Change { key, stored, .. } if mirror.environment() == Some(key) => {
-                    mirror.hear(stored)
-                }
-                StoreEvent::Change { .. } => {}
-                StoreEvent::Resync(_) => {
-                    mirror.view.send_modify(|view| {
-                        (view.announced, view.knows_announced) = (Time::default(), false);
-                        view.is_reader = false;
-                    });
-                    mirror.wake.notify_one();
-                }
+        match event {
+            StoreEvent::Change { key, stored, .. } => {
+                self.for_environment(key, |it| it.hear(stored))
             }
+            StoreEvent::Resync(_) => self.0.borrow().mirrors.iter().for_each(|it| it.resync()),
         }
+    }
+
+    fn for_environment(&self, environment: &EnvironmentKey, act: impl Fn(&Mirror)) {
+        let mirrors = &self.0.borrow().mirrors;
+        mirrors.iter().filter(|it| it.environment() == Some(environment)).for_each(|it| act(it));
     }
 }

@@ -4,14 +4,15 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use crate::support::backoff::Backoff;
+
 /// For this long after an edit, the flag API may answer from a cache that lacks it.
 pub const CACHES_LAST: Duration = Duration::from_secs(65);
 /// For the nodes' clocks, which tell when the caches have expired.
 const CACHE_MARGIN: Duration = Duration::from_secs(5);
-const FIRST_PAUSE: Duration = Duration::from_secs(10);
-const LONGEST_PAUSE: Duration = Duration::from_hours(1);
+const PAUSE: Backoff = Backoff::new(Duration::from_secs(10), Duration::from_hours(1));
 
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Repeats {
     announced_at: Option<Instant>,
     /// Each doubles the pause, so that no caller can keep all clients refetching.
@@ -23,10 +24,8 @@ pub struct Repeats {
 impl Repeats {
     /// Any announcement, from any node, has every client refetch.
     pub fn hear(&mut self, now: Instant, is_repeat: bool) {
-        self.announced_at = Some(now);
         self.since_edit = if is_repeat { self.since_edit.saturating_add(1) } else { 0 };
-        self.has_wrong_answer = false;
-        self.caches_expire_at = self.caches_expire_at.filter(|at| now < *at);
+        self.settle(now);
     }
 
     pub fn note_wrong_answer(&mut self) {
@@ -41,10 +40,21 @@ impl Repeats {
         self.has_wrong_answer || self.caches_expire_at.is_some()
     }
 
-    pub fn is_due(&self, now: Instant) -> bool {
-        let pause = (FIRST_PAUSE * 2_u32.pow(self.since_edit.min(16))).min(LONGEST_PAUSE);
-        (self.has_wrong_answer && self.announced_at.is_none_or(|at| now >= at + pause))
-            || self.caches_expire_at.is_some_and(|at| now >= at + CACHE_MARGIN)
+    /// If it returns true, the caller owes the announcement.
+    pub fn take_due(&mut self, now: Instant) -> bool {
+        let pause = PAUSE.after(self.since_edit.saturating_add(1));
+        let is_due = (self.has_wrong_answer
+            && self.announced_at.is_none_or(|at| now >= at + pause))
+            || self.caches_expire_at.is_some_and(|at| now >= at + CACHE_MARGIN);
+        if is_due {
+            self.settle(now);
+        }
+        is_due
+    }
+
+    fn settle(&mut self, now: Instant) {
+        (self.announced_at, self.has_wrong_answer) = (Some(now), false);
+        self.caches_expire_at = self.caches_expire_at.filter(|at| now < *at);
     }
 }
 
@@ -59,7 +69,7 @@ mod tests {
         let mut is_repeated = |second: &u64| {
             let now = start + Duration::from_secs(*second);
             each_second(&mut repeats, *second, now);
-            let is_due = repeats.is_due(now);
+            let is_due = repeats.take_due(now);
             if is_due {
                 repeats.hear(now, true);
             }

@@ -19,3 +19,9 @@ pub fn provider() -> Arc<CryptoProvider> {
 pub fn short_digest(bytes: &[u8]) -> String {
     text::hex(&digest(&SHA256, bytes).as_ref()[..12])
 }
+
+/// The same as a number.
+pub fn digest_u64(bytes: &[u8]) -> u64 {
+    let hash = digest(&SHA256, bytes);
+    u64::from_be_bytes(std::array::from_fn(|index| hash.as_ref()[index]))
+}

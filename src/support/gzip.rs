@@ -9,8 +9,13 @@ use flate2::{Compression, read::MultiGzDecoder, write::GzEncoder};
 pub(super) const LEVEL: Compression = Compression::new(2);
 
 pub fn compress(bytes: &[u8]) -> Bytes {
+    compress_all(&[bytes])
+}
+
+pub fn compress_all(parts: &[&[u8]]) -> Bytes {
     let mut encoder = GzEncoder::new(Vec::new(), LEVEL);
-    let written = encoder.write_all(bytes).and_then(|()| encoder.finish());
+    let written =
+        parts.iter().try_for_each(|part| encoder.write_all(part)).and_then(|()| encoder.finish());
     written.expect("writing to memory does not fail").into()
 }
 

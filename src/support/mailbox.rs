@@ -56,8 +56,12 @@ impl<T> Mailbox<T> {
 
     /// Waits for at least one message. Nothing is lost if the wait is cancelled.
     pub async fn receive(&self) -> Vec<T> {
-        std::future::poll_fn(|cx| self.poll_ready(cx)).await;
+        self.ready().await;
         self.take_now()
+    }
+
+    pub async fn ready(&self) {
+        std::future::poll_fn(|cx| self.poll_ready(cx)).await;
     }
 
     pub fn is(&self, other: &Self) -> bool {

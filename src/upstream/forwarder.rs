@@ -10,8 +10,8 @@ use tracing::{info, warn};
 
 use super::room::{Lane, Place, Priority, Turn};
 use crate::{
-    client::{Client, ClientError, Trust, Url},
     flag_system::UpstreamKind,
+    outbound::{Client, ClientError, Url},
     telemetry::METRICS,
 };
 
@@ -50,11 +50,11 @@ struct Health {
 }
 
 impl Forwarder {
-    pub fn new(kind: UpstreamKind, url: &Url, trust: &Trust) -> Self {
+    pub fn new(kind: UpstreamKind, url: &Url, client: Client) -> Self {
         Self {
             kind,
             host: url.host().into(),
-            client: Client::for_forwarding(trust),
+            client: client.for_forwarding(),
             lane: Lane::new(url.host()),
             health: Mutex::default(),
         }

@@ -4,7 +4,7 @@ use std::{collections::HashMap, time::Duration};
 
 use crate::{
     change::EnvironmentKey,
-    client::{Trust, Url},
+    outbound::{Trust, Url},
 };
 
 pub type Evaluators = HashMap<EnvironmentKey, Evaluator>;

@@ -10,15 +10,15 @@ use tracing::{info, warn};
 
 use super::known_keys::KnownKeys;
 use crate::{
-    client::{Client, Hedge, Trust, Url},
+    outbound::{Client, Hedge, Url},
+    support::backoff::Backoff,
     telemetry::{GaugeGuard, METRICS},
     upstream::{Forwarder, Priority},
 };
 
 const MAX_IN_FLIGHT: usize = 16;
 const FETCH_TIMEOUT: Duration = Duration::from_secs(10);
-const FIRST_PAUSE: Duration = Duration::from_secs(1);
-const LONGEST_PAUSE: Duration = Duration::from_secs(4);
+pub const RETRY: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(4));
 
 pub struct FlagApi {
     pub url: Url,
@@ -33,7 +33,7 @@ pub struct FlagApi {
 }
 
 impl FlagApi {
-    pub fn new(url: &Url, mut headers: HeaderMap, trust: &Trust, known_keys: KnownKeys) -> Self {
+    pub fn new(url: &Url, mut headers: HeaderMap, client: Client, known_keys: KnownKeys) -> Self {
         for name in [header::ACCEPT, header::CONTENT_TYPE] {
             headers.insert(name, HeaderValue::from_static("application/json"));
         }
@@ -42,7 +42,7 @@ impl FlagApi {
             headers,
             hedge: Hedge::default(),
             known_keys,
-            client: Client::for_forwarding(trust),
+            client: client.for_forwarding(),
             forwarder: None,
             permits: Semaphore::new(MAX_IN_FLIGHT),
             down: Mutex::default(),
@@ -100,10 +100,6 @@ impl FlagApi {
         }
         outcome.ok()
     }
-}
-
-pub fn pause_after(failures: u32) -> Duration {
-    (FIRST_PAUSE * 2_u32.pow(failures.clamp(1, 8) - 1)).min(LONGEST_PAUSE)
 }
 
 pub fn expect_success(answer: &Response<Bytes>) -> Result<(), String> {

@@ -10,7 +10,7 @@ use tokio::{
 
 use super::{
     evaluator::{Evaluator, EvaluatorKind},
-    flag_api::{FlagApi, pause_after},
+    flag_api::{FlagApi, RETRY},
     remote::{RemoteEvaluations, RemoteKind},
     rule_source::{Demand, RuleSource, Rules},
 };
@@ -18,9 +18,10 @@ use crate::{
     change::{ChangeId, Stored, Time},
     flag_system::{IdentityMode, UpstreamKind},
     hub::Version,
-    mirror::{Fetcher, History, Recheck, Verdict},
+    outbound::Client,
     store::Store,
     telemetry::METRICS,
+    upstream::{Edition, Fetcher, History, Judge, Recheck, Verdict},
 };
 
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(1);
@@ -42,6 +43,7 @@ struct Fetching<'a> {
     api: Arc<FlagApi>,
     fetcher: Fetcher,
     history: History,
+    judge: Judge,
     recheck: Recheck,
     rules: Option<Rules>,
     /// Whether a fetch has worked since the last sign that the rules may be old.
@@ -57,14 +59,21 @@ struct Fetching<'a> {
 
 pub async fn run(source: &RuleSource, evaluator: &Evaluator, store: &Store) {
     let Evaluator { url, trust, .. } = evaluator;
+    let client = Client::new(trust).for_key(source.key.as_str());
     let mut fetching = Fetching {
         source,
         evaluator,
-        api: Arc::new(FlagApi::new(url, HeaderMap::new(), trust, source.known_keys.clone())),
-        fetcher: Fetcher::new(UpstreamKind::Flagsmith, url, HeaderMap::new(), trust, || {
+        api: Arc::new(FlagApi::new(
+            url,
+            HeaderMap::new(),
+            client.clone(),
+            source.known_keys.clone(),
+        )),
+        fetcher: Fetcher::new(UpstreamKind::Flagsmith, url, HeaderMap::new(), client, || {
             METRICS.evaluator_requests.inc()
         }),
         history: History::default(),
+        judge: Judge::default(),
         recheck: Recheck::default(),
         rules: None,
         is_current: false,
@@ -117,7 +126,7 @@ impl Fetching<'_> {
         if !self.known_changes.contains(&Some(latest.id())) {
             let is_first = self.known_changes == [None; 2] && self.rules.is_none();
             if !is_first || Time::now().since(latest.change.accepted_at) < RECENT {
-                self.recheck.announce((&latest.change).into());
+                self.recheck.announce((&latest.change).into(), Instant::now());
             }
             (self.is_current, self.due) = (false, Instant::now());
         }
@@ -139,7 +148,7 @@ impl Fetching<'_> {
                 let round = RemoteEvaluations::new(&self.api, RemoteKind::Ofrep, version);
                 (self.rules, self.is_current) = (Some(Rules::Remote(Arc::new(round))), true);
                 self.recheck.fetched(None, None);
-                self.recheck.pause()
+                self.recheck.pause(Instant::now())
             }
         };
         let refresh = self.evaluator.refresh;
@@ -152,12 +161,15 @@ impl Fetching<'_> {
         let Some(document) = self.api.note(outcome) else {
             // Another node may have found a change that nobody announced.
             (self.failures, self.is_current) = (self.failures + 1, false);
-            self.history.stale_since = None;
+            self.judge.forget_stale_documents();
             self.source.report_failure();
-            return Some(pause_after(self.failures));
+            return Some(RETRY.after(self.failures));
         };
         self.failures = 0;
-        match self.history.judge_document(&document, Time::now()) {
+        let edition = Edition::of(&document, Time::now());
+        match self.judge.verdict(self.history.age_of(edition), edition.fingerprint, Instant::now())
+        {
+            Verdict::Unconfirmed => return Some(LEAST_PAUSE),
             Verdict::Stale => return Some(PAUSE_WHILE_STALE),
             Verdict::Restored => tracing::warn!(
                 flag_api = self.evaluator.url.host(),
@@ -165,6 +177,7 @@ impl Fetching<'_> {
             ),
             Verdict::Accepted => {}
         }
+        self.history.accept(edition);
         let snapshot = Arc::clone(document.flagsmith()?);
         self.recheck.fetched(Some(snapshot.fingerprint), snapshot.updated_at);
         let old = if let Some(Rules::Local(old)) = &self.rules { Some(old) } else { None };
@@ -178,13 +191,13 @@ impl Fetching<'_> {
             self.rules = Some(Rules::Local(snapshot));
         }
         self.is_current = true;
-        self.recheck.pause()
+        self.recheck.pause(Instant::now())
     }
 
     /// Clients get each new document at once. The change counts as delivered only when the API is no
     /// longer known to be behind.
     fn publish(&mut self, wanted: &Demand) {
-        let (is_behind, waiting) = (self.recheck.is_behind(), self.waiting.take());
+        let (is_behind, waiting) = (self.recheck.is_behind(Instant::now()), self.waiting.take());
         let Some(rules) = self.rules.as_ref().filter(|_| self.is_current) else { return };
         if !is_behind {
             self.covered = wanted.version;

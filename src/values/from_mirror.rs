@@ -18,7 +18,9 @@ use crate::{
         IdentityMode, UpstreamKind,
         flagsmith::{self, Snapshot},
     },
-    mirror::{Announcement, Mirror, Mirrors, Recheck},
+    mirror::{Mirror, Mirrors},
+    outbound::Client,
+    upstream::{Announcement, Recheck},
 };
 
 /// For a mirror that the environment has gained or lost.
@@ -51,11 +53,11 @@ pub async fn run(source: &RuleSource, mirrors: &Mirrors) {
                 // A change counts as delivered only once the API is no longer known to be behind.
                 if std::mem::replace(&mut heard, wanted.version) != wanted.version {
                     let latest = wanted.latest.as_ref();
-                    recheck
-                        .announce(latest.map(|it| mirror.announcement_in(it)).unwrap_or_default());
+                    let announcement = latest.map(|it| mirror.announcement_in(it));
+                    recheck.announce(announcement.unwrap_or_default(), Instant::now());
                 }
                 recheck.fetched(Some(new.fingerprint), Some(mirror.upstream_time()));
-                if !recheck.is_behind() {
+                if !recheck.is_behind(Instant::now()) {
                     covered = wanted.version;
                 }
                 source.publish(covered, &rules(source, mirror, new, &wanted, &mut forwarding));
@@ -92,7 +94,7 @@ fn rules(
     wanted: &Demand,
     forwarding: &mut Option<Forwarding>,
 ) -> Rules {
-    let upstream = &mirror.upstream;
+    let upstream = &mirror.key().upstream;
     let is_exact = !snapshot.engine.blind_spots.iter().any(|spot| spot.affects_any_context());
     if is_exact || upstream.options.identities == IdentityMode::Local {
         *forwarding = None;
@@ -104,9 +106,10 @@ fn rules(
         if let Ok(key) = HeaderValue::try_from(source.key.as_str()) {
             headers.insert(flagsmith::KEY_HEADER, key);
         }
-        let api = FlagApi::new(&upstream.url, headers, &upstream.trust, source.known_keys.clone());
+        let client = Client::new(&upstream.trust).for_key(source.key.as_str());
+        let api = FlagApi::new(&upstream.url, headers, client, source.known_keys.clone());
         Forwarding {
-            api: Arc::new(api.through(&mirror.forwarder)),
+            api: Arc::new(api.through(&mirror.forwarder())),
             recheck: Recheck::default(),
             cause: cause.clone(),
             round: None,
@@ -114,7 +117,7 @@ fn rules(
     });
     if forwarding.cause != cause {
         (forwarding.cause, forwarding.round) = (cause, None);
-        forwarding.recheck.announce(Announcement::default());
+        forwarding.recheck.announce(Announcement::default(), Instant::now());
     }
     forwarding.round.take_if(|(_, until)| Instant::now() >= *until);
     let (rules, _) = forwarding.round.get_or_insert_with(|| {
@@ -123,7 +126,7 @@ fn rules(
         forwarding.recheck.fetched(None, None);
         (
             Rules::Remote(Arc::new(round)),
-            Instant::now() + forwarding.recheck.pause().unwrap_or(REFRESH),
+            Instant::now() + forwarding.recheck.pause(Instant::now()).unwrap_or(REFRESH),
         )
     });
     rules.clone()

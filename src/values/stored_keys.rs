@@ -14,10 +14,10 @@ use crate::{
     change::EnvironmentKey,
     flag_system::edgeflags::Kind,
     store::{BucketWrite, REWRITE_EVERY, Store, StoreError},
-    support::{crypto, gzip},
+    support::{backoff::Backoff, crypto, gzip},
 };
 
-const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const RETRY: Backoff = Backoff::new(Duration::from_secs(1), REWRITE_EVERY);
 const MAX_JSON_BYTES: usize = 16 << 20;
 
 /// Stored as JSON, in gzip.
@@ -34,13 +34,13 @@ pub async fn run(known: &KnownKeys, environment: &EnvironmentKey, store: &Store)
     let (key, mut wanted) = (format!("{id}.names"), known.merges_wanted.subscribe());
     // An environment without rules asks for no merge, and leaves nothing in the store.
     wanted.wait_for(|count| *count > 0).await.ok();
-    let (mut pause, mut written_at) = (FIRST_PAUSE, None);
+    let (mut refusals, mut written_at) = (0, None);
     loop {
         let count = *wanted.borrow_and_update();
         match merge(known, &key, store, &mut written_at).await {
             Ok(()) => {
                 known.merges_done.send_replace(count);
-                pause = FIRST_PAUSE;
+                refusals = 0;
                 timeout(REWRITE_EVERY, wanted.changed()).await.ok();
             }
             Err(cause) => {
@@ -51,9 +51,9 @@ pub async fn run(known: &KnownKeys, environment: &EnvironmentKey, store: &Store)
                     WARNING.call_once(|| {
                         tracing::warn!(%cause, "flag names are kept in memory only, so a WebSocket client that moves here from another node may keep a deleted flag");
                     });
-                    pause = (pause * 2).min(REWRITE_EVERY);
+                    refusals += 1;
                 }
-                sleep(pause).await;
+                sleep(RETRY.after(refusals + 1)).await;
                 health.wait_for(|health| health.fault().is_none()).await.ok();
             }
         }

@@ -19,7 +19,7 @@ use tokio::{
 
 use super::{
     error::NoValues,
-    flag_api::pause_after,
+    flag_api::RETRY,
     local::LocalEvaluation,
     remote::RemoteEvaluations,
     rule_source::{Admission, RuleSource, Rules, State},
@@ -180,7 +180,7 @@ impl Work {
         let has_failed = cause == Some(&NoValues::FlagApiFailed);
         self.evaluation = None;
         self.failures = if has_failed { self.failures + 1 } else { 0 };
-        self.retry = has_failed.then(|| Box::pin(sleep(pause_after(self.failures))));
+        self.retry = has_failed.then(|| Box::pin(sleep(RETRY.after(self.failures))));
     }
 }
 

@@ -5,4 +5,5 @@ mod crowds;
 mod floods;
 mod history;
 mod identities;
+mod many_mirrors;
 mod mirror;

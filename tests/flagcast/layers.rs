@@ -22,7 +22,7 @@ const LAYERS: [&[&str]; 15] = [
     &["upstream"],
     &["cluster"],
     &["flag_system"],
-    &["store", "client", "access"],
+    &["store", "outbound", "access"],
     &["change", "telemetry"],
     &["support"],
 ];
@@ -39,7 +39,7 @@ fn read_sources(folder: &Path, parent: &Module, sources: &mut BTreeMap<Module, S
         let module = [&parent[..], std::slice::from_ref(&name)].concat();
         if path.is_dir() {
             read_sources(&path, &module, sources);
-        } else if path.extension().unwrap() == "rs" && name != "main" && name != "tests" {
+        } else if path.extension().unwrap() == "rs" && !["main", "lib", "tests"].contains(&&*name) {
             let text = fs::read_to_string(path).unwrap();
             let lines = text.lines().take_while(|line| *line != "mod tests {");
             sources.insert(
@@ -142,7 +142,7 @@ fn every_module_uses_only_lower_layers_and_no_files_form_a_circle() {
 
     for (file, line, breach) in [
         ("hub::shard", "use crate::{change::Time, transport::Reply};", "not in a lower layer"),
-        ("store", "fn f() { crate::client::is_final(x) }", "not in a lower layer"),
+        ("store", "fn f() { crate::outbound::is_final(x) }", "not in a lower layer"),
         ("hub::clock", "use super::{shard::Shard};", "circle"),
         ("store::error", "use super::Store;", "circle"),
     ] {

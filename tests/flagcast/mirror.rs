@@ -4,7 +4,9 @@ mod answers;
 mod changes;
 mod forwarding;
 mod identities;
+mod keys;
 mod nodes;
+mod order;
 mod outages;
 mod secrets;
 mod values;
@@ -114,7 +116,7 @@ pub async fn status(node: &Client) -> Value {
     node.get("/health/mirrors").await.json()["mirrors"][0].clone()
 }
 
-async fn until_status(node: &Client, holds: impl Fn(&Value) -> bool) {
+pub async fn until_status(node: &Client, holds: impl Fn(&Value) -> bool) {
     eventually("the mirror is in that state", async || holds(&status(node).await)).await;
 }
 
@@ -122,7 +124,7 @@ pub async fn latest_id(node: &Client) -> Value {
     node.get(&format!("/sse/environments/{CLIENT_KEY}/latest")).await.json()["id"].clone()
 }
 
-async fn until_announced(node: &Client) {
+pub async fn until_announced(node: &Client) {
     eventually("the first copy is announced", async || latest_id(node).await.is_string()).await;
 }
 

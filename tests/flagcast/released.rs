@@ -1,4 +1,6 @@
-//! The first release's NATS permissions and stores, from `tests/released`, go on working.
+//! Earlier releases' NATS permissions and stores, from `tests/released`, go on working.
+
+mod mirrors;
 
 use std::fs;
 

@@ -32,18 +32,16 @@ pub fn any_key(call: &Call) -> Result<SdkCaller, Refusal> {
         };
     }
     if let Some(mirror) = mirrors.with_server_key(Flagsmith, key) {
-        return if mirror.is_key_refused() {
-            Err(wrong_key())
-        } else {
-            Ok(SdkCaller { mirror, key: KeyKind::Server })
-        };
+        return Ok(SdkCaller { mirror, key: KeyKind::Server });
     }
     match access
         .owner(&ClientKey::new(key))
         .and_then(|(owner, _)| mirrors.of(Flagsmith, owner.as_str()))
     {
         Some(mirror) => Ok(SdkCaller { mirror, key: KeyKind::Client }),
-        None if mirrors.knows_all_environments() || key.starts_with(b"ser.") => Err(wrong_key()),
+        None if !mirrors.may_get_more_environments() || key.starts_with(b"ser.") => {
+            Err(wrong_key())
+        }
         None => Err(no_copy().into()),
     }
 }

@@ -73,6 +73,6 @@ pub fn multivariate_options(call: &Call, caller: SdkCaller) -> Answer {
 }
 
 pub fn request(given: &Parts, path: &str, caller: &SdkCaller) -> Result<Request<Bytes>, Refusal> {
-    let url = caller.mirror.upstream.url.route(&format!("{path}/"), flagsmith::API_PREFIX);
+    let url = caller.mirror.key().upstream.url.route(&format!("{path}/"), flagsmith::API_PREFIX);
     FORWARDING.request(given, &url, caller.key_header().ok_or_else(no_copy)?)
 }

@@ -48,7 +48,7 @@ pub fn handle(call: &Call, caller: SdkCaller) -> Answer {
 impl Incoming {
     async fn reply(self, identities: Arc<Identities>) -> Reply {
         let mirror = &self.caller.mirror;
-        let (mode, request) = (mirror.upstream.options.identities, self.read());
+        let (mode, request) = (mirror.key().upstream.options.identities, self.read());
         // Without a copy, Flagsmith may still answer.
         let may_forward = mode != IdentityMode::Local;
         let answers = match mirror.document() {

@@ -28,18 +28,18 @@ pub fn handle(call: &Call) -> Answer {
 }
 
 fn verify_and_hint(mirrors: &Mirrors, body: &[u8], signature: &[u8]) -> Reply {
-    let mut mirrors = mirrors.all();
+    let mut keys = mirrors.keys();
     let mut secrets: Vec<_> =
-        mirrors.iter().filter_map(|it| it.upstream.options.webhook_secret.clone()).collect();
+        keys.iter().filter_map(|(key, _)| key.upstream.options.webhook_secret.clone()).collect();
     secrets.sort_unstable();
     secrets.dedup();
     let Some(secret) = secrets.into_iter().find(|it| webhook::is_signed(it, body, signature))
     else {
         return unauthorized();
     };
-    mirrors.retain(|mirror| mirror.upstream.options.webhook_secret.as_ref() == Some(&secret));
+    keys.retain(|(key, _)| key.upstream.options.webhook_secret.as_ref() == Some(&secret));
     let payload = serde_json::from_slice(body).unwrap_or_default();
-    for mirror in mirrors {
+    for (_, mirror) in keys {
         if mirror
             .document()
             .as_ref()

@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderValue, Method, Request, header};
 use super::report::Report;
 use crate::{
     cli::remote::TIMEOUT,
-    client::{Client, Url},
+    outbound::{Client, Url},
 };
 
 const ORIGIN: &str = "https://app.example";

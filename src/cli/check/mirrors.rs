@@ -9,8 +9,9 @@ use crate::{
         output::printable,
         remote::{MAX_ANSWER_BYTES, TIMEOUT},
     },
-    client::{Client, Url},
-    mirror::{Cause, IncidentCounts, Status},
+    mirror::{IncidentCounts, Status},
+    outbound::{Client, Url},
+    upstream::Cause,
 };
 
 #[derive(Deserialize)]

@@ -6,7 +6,7 @@ use super::report::Report;
 use crate::{
     change::EnvironmentKey,
     cli::remote::TIMEOUT,
-    client::{Client, Url},
+    outbound::{Client, Url},
 };
 
 const MIRROR_ROUTES: [(&str, &[&str]); 2] = [

@@ -9,7 +9,7 @@ use super::browser;
 use crate::{
     change::EnvironmentKey,
     cli::remote::{NAME_FLAG, TIMEOUT, no_node_behind, unreachable},
-    client::{self, Client, ClientError, EventStream, Item, Url},
+    outbound::{self, Client, ClientError, EventStream, Item, Url},
 };
 
 const BUFFERS: &str = "a proxy buffers the stream, so events are held back. Switch its response \
@@ -41,7 +41,7 @@ pub async fn open(client: &Client, url: &Url, key: &EnvironmentKey) -> Result<St
         Err(cause) => return Err(unreachable(url, &cause, NAME_FLAG)),
     };
     match head.status {
-        StatusCode::OK if client::is_event_stream(&head.headers) => {}
+        StatusCode::OK if outbound::is_event_stream(&head.headers) => {}
         status if status.is_server_error() => return Err(no_node_behind(url, status)),
         status if status.is_redirection() => {
             return Err(format!("{url} redirects ({status}). Give clients the final URL"));

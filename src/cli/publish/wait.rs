@@ -12,7 +12,7 @@ use crate::{
         output::printable,
         remote::{MAX_ANSWER_BYTES, Publisher, TIMEOUT},
     },
-    client,
+    outbound,
     tail::InstallReach,
 };
 
@@ -80,7 +80,7 @@ async fn ask(
     }
     let body: Value = serde_json::from_slice(answer.body()).unwrap_or_default();
     Err(match body["detail"].as_str() {
-        _ if !client::is_final(status) => NoAnswer::Passing(format!("{url} answered {status}")),
+        _ if !outbound::is_final(status) => NoAnswer::Passing(format!("{url} answered {status}")),
         Some(detail) if status != StatusCode::NOT_FOUND => NoAnswer::Final(printable(detail)),
         _ => NoAnswer::Final(format!(
             "{url} answered {status} when asked for its reach. Upgrade the nodes, or let the proxy \

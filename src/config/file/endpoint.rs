@@ -7,7 +7,7 @@ use super::{
     reader::{Reader, or_variable},
     tables::Headers,
 };
-use crate::client::{Trust, Url};
+use crate::outbound::{Trust, Url};
 
 /// They describe the message, and the client sets them.
 const RESERVED: [&str; 6] = [

@@ -3,12 +3,11 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use ring::digest::{SHA256, digest};
 use serde::Deserialize;
 use serde_json::{Value, value::RawValue};
 
 use super::document::or_default;
-use crate::change::Details;
+use crate::{change::Details, support::crypto};
 
 #[derive(Default)]
 pub struct Content {
@@ -124,8 +123,7 @@ fn take_list(object: &mut Value, name: &str) -> Vec<Value> {
 }
 
 fn digest_of(values: [&Value; 2]) -> u64 {
-    let hash = digest(&SHA256, values.map(canonical).join("\n").as_bytes());
-    u64::from_be_bytes(std::array::from_fn(|index| hash.as_ref()[index]))
+    crypto::digest_u64(values.map(canonical).join("\n").as_bytes())
 }
 
 fn canonical(value: &Value) -> String {

@@ -22,7 +22,7 @@ pub(super) static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new
 pub struct Engine {
     /// The environment's client-side key.
     pub api_key: String,
-    pub(super) id: Option<i64>,
+    pub id: Option<i64>,
     pub(super) project_id: Option<i64>,
     pub name: String,
     pub(super) hides_disabled: bool,

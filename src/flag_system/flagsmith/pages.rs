@@ -103,10 +103,12 @@ pub fn check_server_key(key: &str) -> Result<&str, &'static str> {
     if key.starts_with("ser.") { Ok(key) } else { Err(EXPECTED) }
 }
 
+/// An organisation over its quota gets the same status, with another `detail`.
 pub fn key_refusal(status: StatusCode, body: &[u8]) -> Option<&'static str> {
-    let is_refusal = [StatusCode::UNAUTHORIZED, StatusCode::FORBIDDEN].contains(&status)
-        && serde_json::from_slice::<Value>(body).is_ok_and(|body| body["detail"].is_string());
-    is_refusal.then_some("check the url and key")
+    let is_refusal = [StatusCode::UNAUTHORIZED, StatusCode::FORBIDDEN].contains(&status);
+    let body: Value = is_refusal.then(|| serde_json::from_slice(body).ok())??;
+    let detail = body["detail"].as_str()?.to_ascii_lowercase();
+    detail.contains("environment key").then_some("check the url and key")
 }
 
 /// The same for pages that differ only in their random `identity_uuid`s. It spares a poll that finds

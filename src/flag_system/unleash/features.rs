@@ -84,5 +84,7 @@ pub fn is_own_answer(path: &str, status: StatusCode, body: &[u8]) -> bool {
     if status == StatusCode::OK && path.ends_with(FEATURES_ROUTE) {
         return json.is_ok_and(|json| json["features"].is_array());
     }
-    (status.is_success() || status.is_client_error()) && (body.is_empty() || json.is_ok())
+    // One 401 stops some SDKs for good. If the token is really revoked, the polls soon show that.
+    let is_usable = status.is_client_error() && status != StatusCode::UNAUTHORIZED;
+    (status.is_success() || is_usable) && (body.is_empty() || json.is_ok())
 }

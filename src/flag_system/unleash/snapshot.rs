@@ -4,11 +4,14 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use ring::digest::{SHA256, digest};
 use serde::Deserialize;
 use serde_json::{Value, value::RawValue};
 
-use crate::{change::Details, flag_system::json::unreadable, support::text};
+use crate::{
+    change::Details,
+    flag_system::json::unreadable,
+    support::{crypto::digest_u64, text},
+};
 
 pub struct Snapshot {
     pub json: Bytes,
@@ -75,7 +78,7 @@ impl Snapshot {
         let others = others.flat_map(|(name, raw)| name.bytes().chain(raw.get().bytes()));
         let items =
             features.values().chain(segments.values()).flat_map(|item| item.digest.to_be_bytes());
-        let fingerprint = digest_of(&items.chain(others).collect::<Vec<_>>());
+        let fingerprint = digest_u64(&items.chain(others).collect::<Vec<_>>());
         let rest = rest.into_iter().map(|(name, raw)| (name, raw.to_owned())).collect();
         Ok(Self { json: json.into(), fingerprint, revision, features, segments, query, rest })
     }
@@ -112,7 +115,7 @@ impl Item {
         let project = fields.get("project").and_then(Value::as_str).map(String::from);
         Ok(Self {
             json: raw.get().into(),
-            digest: digest_of(&serde_json::to_vec(&fields)?),
+            digest: digest_u64(&serde_json::to_vec(&fields)?),
             project,
         })
     }
@@ -142,9 +145,4 @@ fn on_one_line(json: &str) -> String {
         .replace('\u{85}', r"\u0085")
         .replace('\u{2028}', r"\u2028")
         .replace('\u{2029}', r"\u2029")
-}
-
-fn digest_of(bytes: &[u8]) -> u64 {
-    let hash = digest(&SHA256, bytes);
-    u64::from_be_bytes(std::array::from_fn(|index| hash.as_ref()[index]))
 }

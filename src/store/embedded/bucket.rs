@@ -102,10 +102,12 @@ impl Folder {
         // A copy holds server-only values.
         DirBuilder::new().recursive(true).mode(0o700).create(&self.path)?;
         let draft = self.path.join(format!("{key}.new"));
-        let mut file = File::create(&draft)?;
-        file.write_all(value)?;
-        file.sync_all()?;
-        fs::rename(draft, self.path.join(key))?;
+        let write = |mut file: File| file.write_all(value).and_then(|()| file.sync_all());
+        let written = File::create(&draft).and_then(write);
+        // On a full disk, the draft would keep what little room there is.
+        written.and_then(|()| fs::rename(&draft, self.path.join(key))).inspect_err(|_| {
+            fs::remove_file(&draft).ok();
+        })?;
         File::open(&self.path)?.sync_all()
     }
 

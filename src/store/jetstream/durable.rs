@@ -36,6 +36,7 @@ use super::{
 use crate::{
     change::{Position, Time},
     store::backlog::{Claim, Claimed, Outcome},
+    support::backoff::Backoff,
     telemetry::GaugeGuard,
 };
 
@@ -45,8 +46,7 @@ const PULL_EXPIRY: Duration = Duration::from_secs(1);
 /// A pull that is neither filled nor expired by then was lost.
 const PULL_OVERDUE: Duration = Duration::from_secs(3);
 const LARGEST_PULL: usize = 256;
-const FIRST_PAUSE: Duration = Duration::from_millis(250);
-const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+const RETRY: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(2));
 /// An election can take this long.
 const OUT_OF_ORDER_AFTER: Duration = Duration::from_secs(6);
 
@@ -183,7 +183,7 @@ impl Pull {
 
 impl<D: DurableConsumer> Puller<D> {
     async fn keep_pulling(&mut self) {
-        let (mut pause, mut failing_since) = (FIRST_PAUSE, None);
+        let (mut failures, mut failing_since) = (0_u32, None);
         loop {
             self.pull = None;
             let session = self.node.wait_for_session().await;
@@ -204,8 +204,7 @@ impl<D: DurableConsumer> Puller<D> {
                     Some(cause.to_string())
                 }
             };
-            pause =
-                if failing_since.is_some() { (pause * 2).min(LONGEST_PAUSE) } else { FIRST_PAUSE };
+            failures = if failing_since.is_some() { failures.saturating_add(1) } else { 1 };
             if let Some(cause) = cause
                 && failing_since.get_or_insert_with(Instant::now).elapsed() >= OUT_OF_ORDER_AFTER
                 && self.down.is_none()
@@ -213,7 +212,7 @@ impl<D: DurableConsumer> Puller<D> {
                 warn!(cause, "{} is out of order", self.consumer.label());
                 self.down = Some(GaugeGuard::new(self.consumer.down_gauge()));
             }
-            timeout(pause, self.node.session_ended(&session)).await.ok();
+            timeout(RETRY.after(failures), self.node.session_ended(&session)).await.ok();
         }
     }
 

@@ -129,7 +129,10 @@ async fn every_accepted_change_is_covered_at_every_client() {
     publishers
         .extend([0, 1].map(|api| tokio::spawn(mirrored::edit(Arc::clone(&run), api, rng.fork()))));
 
-    let (mut cluster, mut faults) = (Cluster { nats, nodes }, 0);
+    let statuses = nodes[0].get("/health/mirrors").await.json();
+    let mirror_ids = [0, 1].map(|index| statuses["mirrors"][index]["mirror"].clone());
+    let (mut cluster, mut faults) =
+        (Cluster { nats, nodes, mirror_ids, ended_spans: Vec::new() }, 0);
     while run.started.elapsed() < seconds(setting("CHAOS_SECONDS", 60)) {
         // Each kind once in a round, so that a short run has them all.
         let mut round = Fault::chosen();
@@ -146,11 +149,13 @@ async fn every_accepted_change_is_covered_at_every_client() {
     sleep(RECOVERY).await;
     run.publishing.store(false, Relaxed);
     join_all(publishers).await;
+    cluster.read_logs(&run);
     let deadline = Instant::now() + 2 * RECOVERY;
     while run.history.lock().check().is_err() && Instant::now() < deadline {
         sleep(seconds(1)).await;
     }
 
+    cluster.read_logs(&run);
     let mut history = run.history.lock().clone();
     let waits = history.check().unwrap();
     let (changes, edits, deliveries) =

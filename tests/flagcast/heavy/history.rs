@@ -9,7 +9,7 @@ const POLL: Duration = Duration::from_secs(1);
 /// Publishers send dozens of changes a second. If none is taken for this long, the store is away.
 const OUTAGE: Duration = Duration::from_secs(1);
 
-type Span = (Duration, Duration);
+pub type Span = (Duration, Duration);
 
 #[derive(Clone, Debug, Default)]
 pub struct History {
@@ -22,8 +22,8 @@ pub struct History {
     pub node_faults: Vec<Span>,
     /// They excuse only the wait for an edit.
     pub api_faults: Vec<Span>,
-    /// Nodes that have lost the store poll for themselves, so their copies can differ for a moment.
-    pub store_faults: Vec<Span>,
+    /// By node and environment: while that node polled for itself, as its log tells.
+    pub polling_alone: HashMap<(usize, usize), Vec<Span>>,
     /// From a backup to its restore. The store no longer has the changes that it took then.
     pub undone: Vec<Span>,
 }
@@ -49,6 +49,9 @@ pub struct Heard {
     /// Counts the client's connections.
     pub connection: u32,
     pub content: Content,
+    /// The node that gave it, no earlier than `asked_at`.
+    pub node: usize,
+    pub asked_at: Duration,
     pub at: Duration,
 }
 
@@ -62,10 +65,6 @@ pub enum Content {
         revision: Option<u64>,
     },
     Value(u64),
-    Refetched {
-        revision: u64,
-        node: usize,
-    },
 }
 
 /// All nodes share one clock here, so it orders an environment's changes, also across a restore.
@@ -76,9 +75,7 @@ fn stamp(id: &str) -> u64 {
 impl Heard {
     pub fn covers(&self, change: &Accepted) -> bool {
         match &self.content {
-            Content::Value(revision) | Content::Refetched { revision, .. } => {
-                *revision >= change.revision
-            }
+            Content::Value(revision) => *revision >= change.revision,
             // An event that names a flag says nothing of any other change.
             Content::Event { id, revision: Some(_), .. } => *id == change.id,
             Content::Event { id, time, .. } => {
@@ -89,25 +86,20 @@ impl Heard {
 
     fn value(&self) -> Option<u64> {
         match self.content {
-            Content::Value(revision) | Content::Refetched { revision, .. } => Some(revision),
+            Content::Value(revision) => Some(revision),
             Content::Event { .. } => None,
         }
     }
 
-    /// `may_differ`: a mirror's nodes may have different copies now.
+    /// `may_differ`: one of the two came from a node that polled for itself.
     fn goes_back_from(&self, earlier: &Self, may_differ: bool) -> bool {
-        let is_same_connection = self.connection == earlier.connection;
         match (&earlier.content, &self.content) {
             (Content::Event { time: before, .. }, Content::Event { time, .. }) => {
-                is_same_connection && time < before
+                self.connection == earlier.connection && time < before
             }
             (Content::Value(before), Content::Value(value)) => {
-                value < before && (is_same_connection || !may_differ)
+                value < before && (self.node == earlier.node || !may_differ)
             }
-            (
-                Content::Refetched { revision: before, node: earlier_node },
-                Content::Refetched { revision, node },
-            ) => revision < before && (node == earlier_node || !may_differ),
             _ => false,
         }
     }
@@ -129,18 +121,17 @@ impl History {
     /// An error is the first breach.
     pub fn check(&self) -> Result<Waits, String> {
         self.check_ids()?;
-        // The store can stay away for seconds after a fault has ended.
-        let (mut waits, outages) = (Waits::default(), self.outages().collect::<Vec<_>>());
+        let mut waits = Waits::default();
         let (for_changes, for_edits) = (self.excuses(&[]), self.excuses(&self.api_faults));
         let is_undone = |at| self.undone.iter().any(|(from, until)| (from..until).contains(&at));
         for (index, client) in self.clients.iter().enumerate() {
-            let is_mirrored = self.edits.iter().any(|edit| edit.environment == client.environment);
-            let may_differ = |at| {
-                let is_during = |(from, until): &Span| (*from..*until + RECOVERY).contains(&at);
-                is_mirrored && self.store_faults.iter().chain(&outages).any(is_during)
+            let was_alone = |heard: &Heard| {
+                let spans = self.polling_alone.get(&(heard.node, client.environment));
+                let overlaps = |(from, until): &Span| *from <= heard.at && heard.asked_at <= *until;
+                spans.is_some_and(|spans| spans.iter().any(overlaps))
             };
             let goes_back =
-                |pair: &&[Heard]| pair[1].goes_back_from(&pair[0], may_differ(pair[1].at));
+                |pair: &&[Heard]| pair[1].goes_back_from(&pair[0], pair.iter().any(was_alone));
             if let Some(pair) = client.heard.windows(2).find(goes_back) {
                 return Err(format!("client {index} went back: {pair:?}"));
             }
@@ -179,7 +170,7 @@ impl History {
                 Content::Event { id, revision, .. } => {
                     Some((id, (client.environment, (*revision)?)))
                 }
-                Content::Value(_) | Content::Refetched { .. } => None,
+                Content::Value(_) => None,
             })
         });
         let mut changes = HashMap::new();
@@ -234,6 +225,8 @@ fn the_checker_fails_on_each_kind_of_breach() {
         let heard = heard.iter().cloned().map(|(content, second)| Heard {
             connection: 0,
             content,
+            node: second as usize % 2,
+            asked_at: at(second),
             at: at(second),
         });
         History {
@@ -252,14 +245,16 @@ fn the_checker_fails_on_each_kind_of_breach() {
     let waits = Waits { with_faults: at(30), unexcused: at(5) };
     assert_eq!(history(&[(event(2), 30)], &[(0, 25)]).check(), Ok(waits));
     assert!(breach(history(&[(event(2), 30)], &[(0, 24)])).contains("silent"));
-    let refetched = |revision| Content::Refetched { revision, node: revision as usize };
-    for content in [event, Content::Value, refetched] {
+    for content in [event, Content::Value] {
         let heard = [(content(1), 1), (content(2), 30), (content(1), 31)];
         assert!(breach(history(&heard, &[])).contains("went back"));
         assert!(breach(history(&heard[..1], &[])).contains("missed"));
     }
-    let mut mirrored = history(&[(refetched(1), 1), (refetched(2), 30), (refetched(1), 31)], &[]);
-    mirrored.store_faults.push((at(29), at(30)));
+    let values = [(1, 1), (2, 30), (1, 31)].map(|(value, second)| (Content::Value(value), second));
+    let mut mirrored = history(&values, &[]);
+    mirrored.polling_alone.insert((0, 0), vec![(at(20), at(29))]);
+    assert!(breach(mirrored.clone()).contains("went back"));
+    mirrored.polling_alone.insert((0, 0), vec![(at(29), at(30))]);
     mirrored.edits.push(change(0, 3, 31));
     assert!(breach(mirrored.clone()).contains("ended on an old value"));
     mirrored.clients[0].heard.pop();

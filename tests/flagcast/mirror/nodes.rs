@@ -1,11 +1,10 @@
 //! Several nodes share one poller and one copy, also when nodes or NATS fail.
 
+use flate2::read::GzDecoder;
 use futures_util::future::join_all;
-use serde_json::json;
 
 use super::{
-    FLAGS, Mirrored, Sdk, banner, following, get, status, time_of, until_announced, until_banner,
-    until_status,
+    Mirrored, Sdk, banner, following, status, until_announced, until_banner, until_status,
 };
 use crate::{
     released::{as_node, nats_with_permissions},
@@ -58,11 +57,7 @@ async fn a_copy_whose_poller_died_before_announcing_it_is_announced() {
     let mut mirrored = Mirrored::start(Backend::Shared).await;
     let mut poller = mirrored.take_poller().await;
     let nats = mirrored.nats.as_ref().unwrap();
-    let id = status(&poller).await["mirror"].as_str().unwrap().to_owned();
-    let subjects = nats.api("STREAM.INFO.flagcast-mirror", json!({ "subjects_filter": ">" })).await;
-    let mut subjects = subjects["state"]["subjects"].as_object().unwrap().keys();
-    let record = subjects.find(|it| it.contains(&id) && it.ends_with(".record")).unwrap();
-    let mut writes = nats.client().await.subscribe(record.clone()).await.unwrap();
+    let mut writes = nats.client().await.subscribe("flagcast.mirror.catalog").await.unwrap();
 
     // The poller waits for the frozen node to confirm the copy, and dies meanwhile.
     let mut stream = following(&mirrored.nodes[0]).await;
@@ -71,7 +66,9 @@ async fn a_copy_whose_poller_died_before_announcing_it_is_announced() {
     mirrored.flagsmith.set_banner("new");
     eventually("the copy is stored", async || {
         let write = futures_util::StreamExt::next(&mut writes).await.unwrap();
-        String::from_utf8_lossy(&write.payload).contains(r#""is_announced":false"#)
+        let catalog = std::io::read_to_string(GzDecoder::new(&*write.payload)).unwrap();
+        let waiting = catalog.contains(r#""is_announced":false"#);
+        waiting && catalog.contains(r#""flag_key":"banner""#)
     })
     .await;
     poller.process.kill();
@@ -191,20 +188,15 @@ async fn under_the_released_permissions_a_node_polls_for_itself_and_names_the_mi
 }
 
 #[tokio::test]
-async fn a_revoked_keys_old_copy_does_not_get_the_time_of_the_new_keys_copy() {
+async fn a_node_with_only_a_revoked_key_follows_the_copy_that_another_key_fetches() {
     let Mirrored { flagsmith, nodes, nats } = Mirrored::start(Backend::Shared).await;
-    flagsmith.set_server_key("ser.rotated");
+    flagsmith.set_server_keys(&["ser.rotated"]);
     until_status(&nodes[0], |it| it["fault"]["cause"] == "key_refused").await;
-    let mut stream = following(&nodes[0]).await;
+    let mut sdk = Sdk::start(&nodes[0]).await;
     flagsmith.set_banner("new");
     let setup = Node::on(&nats.as_ref().unwrap().url(), Backend::Shared);
     let _with_new_key = flagsmith.mirrored_by(setup).start().await;
-    let old_time = time_of(&get(&nodes[0], FLAGS, CLIENT_KEY).await);
-    let mut announced = old_time;
-    while announced <= old_time {
-        announced = stream.change().await.time();
-    }
-    assert!(time_of(&get(&nodes[0], FLAGS, CLIENT_KEY).await) < announced);
+    sdk.until_banner(&nodes[1], "new").await;
 }
 
 #[tokio::test]

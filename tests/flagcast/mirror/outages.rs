@@ -5,12 +5,15 @@ use serde_json::{Value, json};
 
 use super::{FLAGS, Mirrored, Sdk, banner, get, latest_id, status, until_banner, until_status};
 use crate::support::{
-    Backend, Flagsmith, Node,
+    Backend, Flagsmith, Node, Socket,
     documents::{identity, push},
     eventually,
     flag_api::{DOCUMENT, answer},
     flagsmith::{CLIENT_KEY, Outage, SERVER_KEY, UpdatedAt},
+    seconds, within,
 };
+
+const OVER_QUOTA: &str = r#"{"detail": "Organisation is disabled from serving flags."}"#;
 
 on_each!(one_node: Embedded, three_nodes: PerClient; [
     a_node_that_starts_during_an_outage_serves_the_stored_copy,
@@ -31,12 +34,13 @@ async fn the_last_good_copy_is_served_and_its_age_and_the_cause_are_shown() {
         Outage::status(200, &document.to_string())
     };
     let mut of_another = whole.clone();
-    of_another["api_key"] = "another".into();
+    (of_another["id"], of_another["api_key"]) = (2.into(), "another".into());
     let endless = answer(200, &whole, &[("link", &format!("<{DOCUMENT}>; rel=\"next\""))]);
     let outages = [
         (Outage::Hangs, "unreachable"),
         (Outage::status(502, "<html>Bad Gateway</html>"), "error_status"),
         (Outage::status(403, "<html>Blocked</html>"), "error_status"),
+        (Outage::status(403, OVER_QUOTA), "error_status"),
         (Outage::status(304, ""), "error_status"),
         (Outage::LacksLaterPages, "error_status"),
         (Outage::status(200, "<html>Sign in</html>"), "nonsense"),
@@ -98,6 +102,9 @@ async fn without_a_copy_the_answer_is_503() {
         answer.assert_error(503, "no_copy", "log");
         assert!(answer.headers.contains_key("retry-after"));
     }
+    assert_eq!(Socket::try_open(&node, "/stream/flags?token=client-key").await.err(), Some(503));
+    node.get("/health/readiness/").await.assert_error(503, "no_copy", "log");
+    assert_eq!(node.get("/readyz").await.status, 200);
     node.process.logs("there is no copy").await;
     assert_eq!(metric(&node, "has_copy", "").await, 0.0);
 
@@ -106,6 +113,7 @@ async fn without_a_copy_the_answer_is_503() {
     flagsmith.recover();
     stream.change().await;
     assert_eq!(banner(&node).await, "old");
+    assert_eq!(node.get("/health/readiness/").await.status, 200);
 }
 
 async fn a_node_that_starts_during_an_outage_serves_the_stored_copy(backend: Backend) {
@@ -124,45 +132,57 @@ async fn a_node_that_starts_during_an_outage_serves_the_stored_copy(backend: Bac
 
 async fn a_server_key_that_flagsmith_refuses_is_refused(backend: Backend) {
     let Mirrored { flagsmith, nodes, nats: _nats } = Mirrored::start(backend).await;
-    flagsmith.set_server_key("ser.another");
+    flagsmith.set_server_keys(&["ser.another"]);
     for node in &nodes {
         until_status(node, |it| it["fault"]["cause"] == "key_refused").await;
-        assert_eq!(get(node, DOCUMENT, SERVER_KEY).await.status, 403);
+        assert_eq!(get(node, DOCUMENT, SERVER_KEY).await.status, 200, "no single answer is final");
+    }
+    for node in &nodes {
+        let is_refused = async || get(node, DOCUMENT, SERVER_KEY).await.status == 403;
+        within(seconds(45), "the key is refused", is_refused).await;
+        node.process.logs("callers with it are refused too").await;
+        assert!(!node.process.log().contains("serving the last good copy"));
         assert_eq!(get(node, FLAGS, SERVER_KEY).await.status, 403);
         assert_eq!(banner(node).await, "old");
     }
 
     // An outage must not make the key good again.
     flagsmith.fail(Outage::status(502, ""));
-    flagsmith.until_polled(4).await;
+    flagsmith.until_polled(2).await;
     for node in &nodes {
         assert_eq!(get(node, DOCUMENT, SERVER_KEY).await.status, 403);
     }
 
-    flagsmith.set_server_key(SERVER_KEY);
+    flagsmith.set_server_keys(&[SERVER_KEY]);
     flagsmith.recover();
     until_status(&nodes[0], |it| it["fault"] == Value::Null).await;
     assert_eq!(get(&nodes[0], DOCUMENT, SERVER_KEY).await.json()["api_key"], json!(CLIENT_KEY));
 }
 
 #[tokio::test]
-async fn a_server_key_is_rotated_without_a_restart() {
-    let (flagsmith, setup) = (Flagsmith::start().await, Node::embedded());
-    let file = setup.dir.path().join("keys");
-    std::fs::write(&file, SERVER_KEY).unwrap();
-    let setup = flagsmith.mirrored_by(setup).set("FLAGCAST_FLAGSMITH_KEYS", "");
-    let node = setup.set("FLAGCAST_FLAGSMITH_KEYS_FILE", &file).start().await;
-    let mut sdk = Sdk::start(&node).await;
-
-    flagsmith.set_server_key("ser.next");
-    flagsmith.set_banner("new");
-    std::fs::write(&file, format!("{SERVER_KEY}\nser.next\n")).unwrap();
-    sdk.until_banner(&node, "new").await;
-    std::fs::write(&file, "ser.next").unwrap();
-    eventually("one mirror is left", async || {
-        node.get("/health/mirrors").await.json()["mirrors"].as_array().unwrap().len() == 1
-    })
-    .await;
-    flagsmith.set_banner("newer");
-    sdk.until_banner(&node, "newer").await;
+async fn a_copy_that_does_not_fit_on_the_disk_leaves_nothing_behind() {
+    let mount = r#"mkdir disk && mount -t tmpfs -o size=3m tmpfs disk && exec "$@""#;
+    let Mirrored { flagsmith, nodes, .. } =
+        Mirrored::with(Backend::Embedded, Flagsmith::start().await, |node| {
+            node.set("FLAGCAST_DATA_DIR", "disk").under(&[
+                "unshare",
+                "--map-root-user",
+                "--mount",
+                "sh",
+                "-c",
+                mount,
+                "sh",
+            ])
+        })
+        .await;
+    let (node, mut rng) = (&nodes[0], fastrand::Rng::with_seed(1));
+    let large: String = std::iter::repeat_with(|| rng.alphanumeric()).take(5 << 20).collect();
+    flagsmith.set_banner(large);
+    until_status(node, |it| it["without_store"] == true).await;
+    flagsmith.set_banner("small");
+    until_banner(node, "small").await;
+    until_status(node, |it| it["without_store"] == false).await;
+    let folder = format!("/proc/{}/cwd/disk/mirror", node.process.id());
+    let files = async || std::fs::read_dir(&folder).unwrap().count() == 2;
+    eventually("only the catalog and one copy are left", files).await;
 }

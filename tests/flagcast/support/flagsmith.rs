@@ -43,11 +43,12 @@ pub enum Outage {
     Answers(Response<Bytes>),
     /// As a cache or a lagging replica does.
     Serves(Value),
+    ServesOnce(Value),
     LacksLaterPages,
 }
 
 struct State {
-    server_key: String,
+    server_keys: Vec<String>,
     document: Value,
     time: u64,
     greatest_time: u64,
@@ -77,7 +78,7 @@ impl Flagsmith {
         let mut document = document(Value::Null, &[feature("banner", true, json!("old"))], &[]);
         document["api_key"] = client_key.into();
         let state = Arc::new(Mutex::new(State {
-            server_key: server_key.into(),
+            server_keys: vec![server_key.into()],
             document,
             time: FIRST_TIME,
             greatest_time: FIRST_TIME,
@@ -94,12 +95,12 @@ impl Flagsmith {
     /// The whole set-up of a mirror.
     pub fn mirrored_by(&self, node: Setup) -> Setup {
         node.set("FLAGCAST_FLAGSMITH_URL", format!("{}/api/v1/", self.url()))
-            .set("FLAGCAST_FLAGSMITH_KEYS", &self.state.lock().server_key)
+            .set("FLAGCAST_FLAGSMITH_KEYS", &self.state.lock().server_keys[0])
     }
 
     /// The same as a line of the config file.
     pub fn upstream(&self, more: &str) -> String {
-        let (url, key) = (self.url(), &self.state.lock().server_key);
+        let (url, key) = (self.url(), &self.state.lock().server_keys[0]);
         format!("upstream = {{ kind = 'flagsmith', url = '{url}', key = '{key}'{more} }}")
     }
 
@@ -134,8 +135,8 @@ impl Flagsmith {
         self.state.lock().overrides_per_page = overrides;
     }
 
-    pub fn set_server_key(&self, key: &str) {
-        self.state.lock().server_key = key.into();
+    pub fn set_server_keys(&self, keys: &[&str]) {
+        self.state.lock().server_keys = keys.iter().map(|key| key.to_string()).collect();
     }
 
     pub fn fail(&self, outage: Outage) {
@@ -185,10 +186,15 @@ impl State {
             Some(Outage::Hangs) => return None,
             Some(Outage::Answers(response)) => return Some(response),
             Some(Outage::Serves(document)) => document,
+            Some(Outage::ServesOnce(document)) => {
+                self.outage = None;
+                document
+            }
             Some(Outage::LacksLaterPages) if page > 0 => return Some(answer(404, &json!({}), &[])),
             _ => self.current(),
         };
-        if request.headers.get("x-environment-key").is_none_or(|key| *key != self.server_key) {
+        let key = request.headers.get("x-environment-key");
+        if !self.server_keys.iter().any(|known| key.is_some_and(|key| key == known)) {
             let refusal = json!({ "detail": "Invalid or missing Environment Key" });
             return Some(answer(403, &refusal, &[]));
         }

@@ -11,7 +11,9 @@ use crate::{
     support::{
         Backend, Flagsmith, Node, eventually,
         flagsmith::SERVER_KEY,
+        seconds,
         unleash::{ALL_PROJECTS, FEATURES, FRONTEND, ONE_PROJECT, Unleash, feature, segment},
+        within,
     },
 };
 
@@ -169,4 +171,28 @@ async fn the_url_works_with_or_without_api_and_an_admin_token_is_refused() {
         .refusal()
         .await;
     assert!(code == Some(2) && log.contains("admin token") && !log.contains("s3cret"), "{log}");
+}
+
+#[tokio::test]
+async fn an_edit_that_leaves_the_etag_as_it_is_shows_within_a_minute() {
+    let Mirrored { unleash, nodes, .. } = Mirrored::start(Backend::Embedded, |it| it).await;
+    let features = async || get_features(&nodes[0], ALL_PROJECTS, "", &[SPEC]).await.json();
+    assert_eq!(names(&features().await).len(), 2);
+    unleash.state.lock().features.pop();
+    within(seconds(75), "it is gone", async || names(&features().await).len() == 1).await;
+}
+
+#[tokio::test]
+async fn a_few_seconds_of_401_reach_no_sdk() {
+    let Mirrored { unleash, nodes, .. } = Mirrored::start(Backend::Embedded, |it| it).await;
+    let (node, mut sdk) = (&nodes[0], Sdk::hydrated(&nodes[0], ALL_PROJECTS).await);
+    let tokens = std::mem::take(&mut unleash.state.lock().tokens);
+    mirror::until_status(node, |it| it["fault"]["cause"] == "key_refused").await;
+    unleash.until_polled(6).await;
+    assert_eq!(get_features(node, ALL_PROJECTS, "", &[]).await.status, 200);
+    assert_eq!(get_features(node, ALL_PROJECTS, "?tag=simple:web", &[]).await.status, 503);
+
+    unleash.state.lock().tokens = tokens;
+    unleash.set_dark_mode(true);
+    sdk.until_dark_mode(true).await;
 }

@@ -4,6 +4,7 @@
 //! and silent is never healed by luck. The others also leave at random.
 
 use std::{
+    ops::Range,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -19,18 +20,15 @@ use super::{ENVIRONMENTS, PUBLISHED, Run};
 use crate::{
     heavy::history::{Content, Heard},
     mirror::{FLAGS, IDENTITIES, time_of, value_of},
-    support::{
-        Item, Socket, Stream, Transport,
-        client::{Client, stream_path},
-        seconds,
-    },
+    support::{Item, Socket, Stream, Transport, client::stream_path, seconds},
 };
 
 const THREE_HEARTBEATS: Duration = Duration::from_secs(3);
 
 struct Connection<'a> {
     run: &'a Run,
-    node: &'a Client,
+    node: usize,
+    opened_at: Instant,
     client: usize,
     number: u32,
     leaves_at: Option<Instant>,
@@ -58,9 +56,9 @@ pub async fn listen(run: Arc<Run>, client: usize, mut rng: Rng) {
     for number in 0.. {
         sleep(Duration::from_millis(rng.u64(..300))).await;
         let stay = client.is_multiple_of(2).then(|| Duration::from_millis(rng.u64(..20_000)));
-        let (node, leaves_at) =
-            (&run.nodes[rng.usize(..3)], stay.map(|stay| Instant::now() + stay));
-        let connection = Connection { run: &run, node, client, number, leaves_at };
+        let (node, opened_at) = (rng.usize(..3), Instant::now());
+        let leaves_at = stay.map(|stay| opened_at + stay);
+        let connection = Connection { run: &run, node, opened_at, client, number, leaves_at };
         let transport = [Transport::Http10, Transport::Http11, Transport::Http2][rng.usize(..3)];
         match &path {
             Some(path) if key >= PUBLISHED => {
@@ -77,8 +75,9 @@ impl Connection<'_> {
         self.leaves_at.is_none_or(|at| Instant::now() < at)
     }
 
-    fn record(&self, content: Content, at: Instant) {
-        let heard = Heard { connection: self.number, content, at: at - self.run.started };
+    fn record(&self, content: Content, node: usize, during: Range<Instant>) {
+        let [asked_at, at] = [during.start, during.end].map(|at| at - self.run.started);
+        let heard = Heard { connection: self.number, content, node, asked_at, at };
         self.run.history.lock().clients[self.client].heard.push(heard);
     }
 
@@ -89,7 +88,7 @@ impl Connection<'_> {
         last_id: &mut String,
     ) -> Option<()> {
         let resume = [("Last-Event-ID", last_id.as_str())];
-        let opening = Stream::open(self.node, transport, path, &resume);
+        let opening = Stream::open(&self.run.nodes[self.node], transport, path, &resume);
         let mut stream = timeout(seconds(2), opening).await.ok()?.ok()?;
         assert_eq!(stream.status, 200);
         while self.stays() {
@@ -101,7 +100,8 @@ impl Connection<'_> {
                     last_id.clone_from(&event.id);
                     let (time, revision) =
                         (time.map(|time| time as u64), flag.and_then(|flag| flag.parse().ok()));
-                    self.record(Content::Event { id: event.id, time, revision }, stream.heard_at);
+                    let event = Content::Event { id: event.id, time, revision };
+                    self.record(event, self.node, self.opened_at..stream.heard_at);
                 }
                 Item::Retry(_) | Item::Comment(_) | Item::Event(_) => {}
                 Item::End | Item::Broken => return None,
@@ -118,7 +118,7 @@ impl Connection<'_> {
         answer_time: &mut f64,
         rng: &mut Rng,
     ) -> Option<()> {
-        let opening = Stream::open(self.node, transport, path, &[]);
+        let opening = Stream::open(&self.run.nodes[self.node], transport, path, &[]);
         let mut stream = timeout(seconds(2), opening).await.ok()?.ok()?;
         while self.stays() {
             match timeout(THREE_HEARTBEATS, stream.listen()).await.ok()? {
@@ -139,6 +139,7 @@ impl Connection<'_> {
         let path =
             if is_logged_in { format!("{IDENTITIES}?identifier={client}") } else { FLAGS.into() };
         let request = Request::get(path).header("x-environment-key", client % ENVIRONMENTS);
+        let asked_at = Instant::now();
         let sent = self.run.nodes[node].try_send(request.body(Bytes::new()).unwrap());
         let answer = timeout(seconds(1), sent).await.ok()?.ok()?;
         if answer.status != 200 {
@@ -154,23 +155,28 @@ impl Connection<'_> {
         }
         let revision = value_of("revision", &flags).as_u64().unwrap();
         *answer_time = time_of(&answer);
-        self.record(Content::Refetched { revision, node }, Instant::now());
+        self.record(Content::Value(revision), node, asked_at..Instant::now());
         Some(())
     }
 
     async fn read_values(&self, key: usize) -> Option<()> {
         let path = format!("/stream/flags?token={key}");
-        let mut socket =
-            timeout(seconds(2), Socket::try_open(self.node, &path)).await.ok()?.ok()?;
+        let mut socket = timeout(seconds(2), Socket::try_open(&self.run.nodes[self.node], &path))
+            .await
+            .ok()?
+            .ok()?;
         socket.try_send(json!({ "type": "subscribe" })).await.ok()?;
+        let mut last_at = self.opened_at;
         while self.stays() {
             let message = timeout(THREE_HEARTBEATS, socket.stream.next()).await.ok()??.ok()?;
             let message: Value = serde_json::from_slice(&message.into_data()).unwrap_or_default();
             let revision =
                 message["configs"]["revision"].as_u64().or(message["changes"][0]["value"].as_u64());
-            revision
-                .into_iter()
-                .for_each(|revision| self.record(Content::Value(revision), Instant::now()));
+            if let Some(revision) = revision {
+                let (since, now) =
+                    (std::mem::replace(&mut last_at, Instant::now()), Instant::now());
+                self.record(Content::Value(revision), self.node, since..now);
+            }
         }
         None
     }

@@ -3,10 +3,14 @@
 use std::time::Duration;
 
 use fastrand::Rng;
+use serde_json::Value;
 use tokio::time::sleep;
 
-use super::Run;
-use crate::support::{Nats, Node, TIMEOUT};
+use super::{PUBLISHED, Run};
+use crate::{
+    heavy::history::Span,
+    support::{Nats, Node, TIMEOUT},
+};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fault {
@@ -51,6 +55,10 @@ impl Fault {
 pub struct Cluster {
     pub nats: Nats,
     pub nodes: Vec<Node>,
+    /// What the log calls the two mirrors.
+    pub mirror_ids: [Value; 2],
+    /// From the logs of the processes that have ended.
+    pub ended_spans: Vec<((usize, usize), Span)>,
 }
 
 impl Cluster {
@@ -74,15 +82,42 @@ impl Cluster {
             }
             Fault::RestoreServers => self.restore(run, span / 2).await,
             Fault::FreezeNode | Fault::KillNode | Fault::StopNode => {
-                self.fail_node(fault, victim, span / 2).await;
+                self.fail_node(fault, victim, span / 2, run).await;
                 run.history.lock().node_faults.push((start, run.started.elapsed()));
             }
-            Fault::FailFlagApi => return run.mirrored[victim % 2].fail(run, span, rng).await,
-            Fault::LagFlagApi => return run.mirrored[victim % 2].lag(run, span / 2).await,
+            Fault::FailFlagApi => run.mirrored[victim % 2].fail(run, span, rng).await,
+            Fault::LagFlagApi => run.mirrored[victim % 2].lag(run, span / 2).await,
         }
-        if !matches!(fault, Fault::KillNode | Fault::StopNode | Fault::FreezeNode) {
-            run.history.lock().store_faults.push((start, run.started.elapsed()));
+    }
+
+    /// Adds to the history when each node has polled for itself so far.
+    pub fn read_logs(&self, run: &Run) {
+        let mut spans = self.ended_spans.clone();
+        spans.extend((0..self.nodes.len()).flat_map(|node| self.spans_alone(node, run)));
+        let polling_alone = &mut run.history.lock().polling_alone;
+        polling_alone.clear();
+        spans.into_iter().for_each(|(of, span)| polling_alone.entry(of).or_default().push(span));
+    }
+
+    fn spans_alone(&self, node: usize, run: &Run) -> Vec<((usize, usize), Span)> {
+        let (log, now) = (self.nodes[node].process.log(), run.started.elapsed());
+        let started = jiff::Timestamp::now() - now;
+        let (mut since, mut spans) = ([None; 2], Vec::new());
+        for line in log.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok()) {
+            let Some(api) = self.mirror_ids.iter().position(|id| line["mirror"] == *id) else {
+                continue;
+            };
+            let time: jiff::Timestamp = line["timestamp"].as_str().unwrap().parse().unwrap();
+            let at = time.duration_since(started).try_into().unwrap_or_default();
+            let message = line["message"].as_str().unwrap();
+            if message.contains("this node polls for itself") {
+                since[api].get_or_insert(at);
+            } else if message.contains("shared through the store again") {
+                spans.extend(since[api].take().map(|from| (api, (from, at))));
+            }
         }
+        spans.extend((0..2).filter_map(|api| Some((api, (since[api]?, now)))));
+        spans.into_iter().map(|(api, span)| ((node, PUBLISHED + api), span)).collect()
     }
 
     /// The store takes changes for `span`, and then loses them.
@@ -105,7 +140,7 @@ impl Cluster {
         restart(&mut self.nats, &[0, 1, 2], Duration::ZERO).await;
     }
 
-    async fn fail_node(&mut self, fault: Fault, victim: usize, span: Duration) {
+    async fn fail_node(&mut self, fault: Fault, victim: usize, span: Duration, run: &Run) {
         let node = &mut self.nodes[victim];
         if fault == Fault::FreezeNode {
             node.process.freeze().await;
@@ -114,8 +149,9 @@ impl Cluster {
         }
         node.process.signal(if fault == Fault::KillNode { libc::SIGKILL } else { libc::SIGTERM });
         node.process.exit_code(TIMEOUT).await;
+        self.ended_spans.extend(self.spans_alone(victim, run));
         sleep(span / 2).await;
-        *node = node.setup.clone().launch().await;
+        self.nodes[victim] = self.nodes[victim].setup.clone().launch().await;
     }
 }
 

@@ -107,7 +107,8 @@ impl Database {
             Some(query) => form_urlencoded::parse(query.as_bytes()).collect(),
             None => request.json(),
         };
-        let is_server = request.headers["x-environment-key"] == state.server_key;
+        let is_server =
+            state.server_keys.iter().any(|key| request.headers["x-environment-key"] == key);
         let takes_traits = is_server || document["allow_client_traits"] != false;
         let persists = document["project"]["organisation"]["persist_trait_data"] != false;
         let given = if takes_traits { list(&body["traits"]) } else { &[] };
