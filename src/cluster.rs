@@ -1,11 +1,16 @@
-//! This node among the others: its id, and the subject that mirrors and identities share.
+//! This node among the others: its id, its place in the list of nodes, and the subject that mirrors and identities share.
 //!
 //! All use `flagcast.mirror` itself. JetStream stores what is published below it, and a released
 //! permission file allows no other subject.
 
+mod members;
+mod membership;
+
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
+pub use members::{Member, PRESENCE_EVERY};
+pub use membership::Membership;
 use tokio::sync::mpsc;
 
 use crate::store::{Bus, BusSender, Store};

@@ -33,6 +33,13 @@ pub fn memory_kib(processes: &[u32]) -> f64 {
     sizes.map(|line| line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap()).sum()
 }
 
+/// The most that was ever resident, with the program's own pages.
+pub fn peak_kib(process: u32) -> f64 {
+    let status = fs::read_to_string(format!("/proc/{process}/status")).unwrap();
+    let line = status.lines().find(|line| line.starts_with("VmHWM:")).unwrap();
+    line.split_whitespace().nth(1).unwrap().parse().unwrap()
+}
+
 /// User and system time together.
 pub fn cpu(processes: &[u32]) -> Duration {
     let threads = processes.iter().flat_map(|process| family(*process)).flat_map(threads);

@@ -15,8 +15,8 @@ use super::{
 };
 use crate::{
     change::EnvironmentKey,
+    console::{Nodes, environment_id},
     ingest,
-    tail::{Nodes, environment_id},
     transport::{Reply, Response},
 };
 
@@ -94,7 +94,7 @@ fn with_all_environments<F: Future<Output = Reply> + Send>(
         let _permit = permit;
         let (stored, (mut clients, nodes)) = tokio::join!(
             store_read::within(LONG_DEADLINE, services.store.environments()),
-            services.install.clients()
+            services.survey.clients()
         );
         let mut keys = match stored {
             Ok(keys) => keys,

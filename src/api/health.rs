@@ -59,7 +59,7 @@ pub fn store(call: &Call) -> Answer {
 
 /// Until then, a change could count as done without this node's clients.
 fn once_listed(call: &Call) -> Answer {
-    if call.services.install.listing.is_starting() {
+    if call.services.survey.membership.is_starting() {
         return Err(reply::unavailable("starting", "this node is joining the list of nodes").into());
     }
     liveness(call)

@@ -14,8 +14,8 @@ use super::{
 };
 use crate::{
     change::{ChangeId, EnvironmentKey, Stored},
+    console::describe_change,
     hub::TALLIES_KEPT,
-    tail::describe_change,
     transport::{Reply, Response},
 };
 
@@ -45,10 +45,10 @@ pub fn of_one(call: &Call) -> Answer {
         return Err(reply::error(StatusCode::BAD_REQUEST, "invalid_environment_key", detail).into());
     }
     let (changes, permit) = ([(key, vec![id])], admit_question()?);
-    let install = Arc::clone(&call.services.install);
+    let survey = Arc::clone(&call.services.survey);
     Ok(Response::deferred(async move |_| {
         let _permit = permit;
-        reply::json(StatusCode::OK, json!(install.reach(&changes).await.first()))
+        reply::json(StatusCode::OK, json!(survey.reach(&changes).await.first()))
     }))
 }
 
@@ -64,7 +64,7 @@ pub fn of_recent(call: &Call) -> Answer {
 async fn list(services: &Services, key: EnvironmentKey) -> Result<Reply, Reply> {
     let changes =
         store_read::within(LONG_DEADLINE, services.store.recent(&key, TALLIES_KEPT)).await?;
-    let reaches = services.install.reach(&[(key, changes.iter().map(Stored::id).collect())]).await;
+    let reaches = services.survey.reach(&[(key, changes.iter().map(Stored::id).collect())]).await;
     let changes =
         changes.iter().zip(&reaches).map(|(stored, it)| describe_change(stored, Some(it)));
     Ok(reply::json(StatusCode::OK, json!({ "changes": changes.collect::<Vec<_>>() })))

@@ -6,11 +6,11 @@ use http::HeaderValue;
 
 use crate::{
     access::Access,
+    console::{Survey, Tail},
     identities::Identities,
     mirror::Mirrors,
     store::Store,
     support::{reloading::Reloading, token::Token},
-    tail::{Install, Tail},
     transport::{Capacity, Lifecycle},
     values::RuleSources,
 };
@@ -33,7 +33,7 @@ pub struct Services {
     pub rule_sources: RuleSources,
     /// `None` without an admin token.
     pub tail: Option<Arc<Tail>>,
-    pub install: Arc<Install>,
+    pub survey: Arc<Survey>,
     pub capacity: Arc<Capacity>,
     pub lifecycle: Arc<Lifecycle>,
 }

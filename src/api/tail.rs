@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     access::Access,
-    tail::{MAX_BATCH_BYTES, Tail, Viewer, read_batch},
+    console::{MAX_BATCH_BYTES, Tail, Viewer, read_batch},
     transport::{Body, Reply, Response, WebSocketClient},
 };
 

@@ -13,12 +13,12 @@ use crate::{
     api::{Router, Services},
     cluster::Cluster,
     config::{ServeFlags, Settings},
+    console::{self, Survey},
     hub, identities,
     ingest::{self, SourceServices},
     mirror::{self, Mirrors},
     store::Store,
     support::{memory, stop::Stopper, tasks::Tasks},
-    tail::{self, Install},
     telemetry::{self, METRICS},
     transport::{Capacity, Server},
     values::RuleSources,
@@ -102,7 +102,7 @@ async fn serve(mut settings: Settings) -> Result<(), String> {
     let rule_sources =
         RuleSources::start(evaluators, mirrors.clone(), Arc::clone(&store), &mut tasks);
     let port = transport.listen.first().map_or(0, SocketAddr::port);
-    let (tail, install) = tail::start(
+    let (tail, survey) = console::start(
         node_id,
         port,
         &store,
@@ -128,7 +128,7 @@ async fn serve(mut settings: Settings) -> Result<(), String> {
         identities,
         rule_sources,
         tail,
-        install: Arc::clone(&install),
+        survey: Arc::clone(&survey),
         capacity: Arc::clone(&capacity),
         lifecycle: Arc::clone(&lifecycle),
     })));
@@ -141,8 +141,8 @@ async fn serve(mut settings: Settings) -> Result<(), String> {
         signals.next().await;
         info!(streams = server.open_streams(), over = ?timing.drain, "draining; signal again to stop at once");
         tokio::select! {
-            () = shut_down(&server, &install, &workers, &store, timing.drain) => {}
-            () = signals.next() => shut_down_at_once(&server, &install, &workers, &store).await,
+            () = shut_down(&server, &survey, &workers, &store, timing.drain) => {}
+            () = signals.next() => shut_down_at_once(&server, &survey, &workers, &store).await,
         }
         info!("stopped");
     };
@@ -154,20 +154,20 @@ async fn serve(mut settings: Settings) -> Result<(), String> {
 
 async fn shut_down(
     server: &Server,
-    install: &Install,
+    survey: &Survey,
     workers: &Stopper,
     store: &Store,
     drain: Duration,
 ) {
     server.drain(drain).await;
     server.stop().await;
-    tokio::join!(install.listing.leave(), workers.stop());
+    tokio::join!(survey.membership.leave(), workers.stop());
     store.close(CLOSE_TIMEOUT).await;
 }
 
-async fn shut_down_at_once(server: &Server, install: &Install, workers: &Stopper, store: &Store) {
+async fn shut_down_at_once(server: &Server, survey: &Survey, workers: &Stopper, store: &Store) {
     server.stop().await;
-    let stopping = async { tokio::join!(install.listing.leave(), workers.stop()) };
+    let stopping = async { tokio::join!(survey.membership.leave(), workers.stop()) };
     tokio::time::timeout(HURRIED_CLOSE_TIMEOUT, stopping).await.ok();
     store.close(HURRIED_CLOSE_TIMEOUT).await;
 }

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderName, StatusCode, header};
 
 use super::{document::Document, flagsmith, unleash};
-use crate::change::EnvironmentKey;
+use crate::{change::EnvironmentKey, support::memory};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum UpstreamKind {
@@ -96,8 +96,9 @@ impl UpstreamKind {
     }
 
     pub fn parse(self, pages: Vec<Bytes>) -> Result<Document, String> {
+        memory::release_before(pages.iter().map(Bytes::len).sum());
         match self {
-            Self::Flagsmith => flagsmith::Snapshot::parse(&pages).map(Document::from),
+            Self::Flagsmith => flagsmith::Snapshot::parse(pages).map(Document::from),
             Self::Unleash => unleash::Snapshot::parse(&pages.concat()).map(Document::from),
         }
     }

@@ -10,9 +10,11 @@
 
 mod catalog;
 mod context;
+mod following;
 mod gate;
 mod ids;
 mod key;
+mod link;
 mod messages;
 mod node;
 mod peers;
@@ -23,6 +25,7 @@ mod sharing;
 mod simulation;
 mod timings;
 mod version;
+mod writing;
 
 pub use catalog::{Catalog, Checks};
 pub use gate::{Gate, Shown};

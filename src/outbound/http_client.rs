@@ -4,8 +4,8 @@ use std::{fmt::Display, time::Duration};
 
 use bytes::Bytes;
 use http::{HeaderValue, Request, Response, StatusCode, header};
-use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
-use hyper::body::Incoming;
+use http_body_util::{BodyExt, Full};
+use hyper::body::{Body, Incoming};
 use hyper_rustls::{FixedServerNameResolver, HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::{
     client::legacy,
@@ -138,12 +138,18 @@ pub async fn read_whole(
     response: Response<Incoming>,
     max_bytes: usize,
 ) -> Result<Response<Bytes>, ClientError> {
-    let (head, body) = response.into_parts();
-    match Limited::new(body, max_bytes).collect().await {
-        Ok(body) => Ok(Response::from_parts(head, body.to_bytes())),
-        Err(error) if error.is::<LengthLimitError>() => Err(ClientError::TooLarge),
-        Err(error) => Err(ClientError::caused_by(&*error)),
+    let (head, mut body) = response.into_parts();
+    let expected = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
+    let mut whole = Vec::with_capacity(expected.min(max_bytes));
+    while let Some(frame) = body.frame().await {
+        let frame = frame.map_err(|error| ClientError::caused_by(&error))?;
+        let data = frame.into_data().unwrap_or_default();
+        if whole.len() + data.len() > max_bytes {
+            return Err(ClientError::TooLarge);
+        }
+        whole.extend_from_slice(&data);
     }
+    Ok(Response::from_parts(head, whole.into()))
 }
 
 async fn unpack(

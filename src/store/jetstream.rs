@@ -11,12 +11,9 @@ mod backlog;
 mod bucket;
 mod bus;
 mod change_stream;
-mod client_consumers;
 mod complaints;
 mod config;
 mod connection;
-mod creation_rate;
-mod delivery_records;
 mod durable;
 mod failover;
 mod heads;
@@ -25,8 +22,8 @@ mod inbox;
 mod login;
 mod node_consumer;
 mod node_list;
+mod per_client;
 mod publish;
-mod pull_rate;
 mod queue;
 mod session;
 mod shared;
@@ -101,7 +98,7 @@ impl JetStream {
         let store = Self { node, closing: watch::Sender::new(false) };
         tasks.spawn(supervisor::run(Arc::clone(&store.node), store.closing.subscribe()));
         if store.keeps_records() {
-            tasks.spawn(client_consumers::run(Arc::clone(&store.node), store.closing.subscribe()));
+            tasks.spawn(per_client::run(Arc::clone(&store.node), store.closing.subscribe()));
         }
         store
     }

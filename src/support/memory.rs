@@ -1,8 +1,9 @@
-//! Gives memory back after many clients have left. glibc would keep it, and the node would look as full
+//! Gives memory back after many clients have left, or a large document was replaced. glibc would keep it, and the node would look as full
 //! to an autoscaler as it ever was.
 
 use std::time::Duration;
 
+const LARGE_BYTES: usize = 4 << 20;
 const CHECK_EVERY: Duration = Duration::from_secs(5);
 
 /// `streams` returns how many have ever been opened, and how many are open.
@@ -22,6 +23,13 @@ pub async fn release_after_peaks(streams: fn() -> (u64, u64)) {
         if std::mem::replace(&mut was_peak_over, is_peak_over) || is_peak_over {
             tokio::task::spawn_blocking(release).await.ok();
         }
+    }
+}
+
+/// Before work that needs about this much. Each thread's free memory would otherwise add to the peak.
+pub fn release_before(bytes: usize) {
+    if bytes >= LARGE_BYTES {
+        release();
     }
 }
 

@@ -7,7 +7,7 @@ use futures_util::{future::BoxFuture, stream::BoxStream};
 use http::{HeaderMap, HeaderName, HeaderValue, request::Parts};
 
 use super::capacity::StreamTicket;
-use crate::{hub::Subscription, tail::Viewer, values::ValuesSession};
+use crate::{console::Viewer, hub::Subscription, values::ValuesSession};
 
 /// The headers of every stream. The last two keep proxies from buffering or compressing it.
 pub const STREAM_HEADERS: [(&str, &str); 4] = [

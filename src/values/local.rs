@@ -46,7 +46,7 @@ mod tests {
         let document = json!({
             "api_key": "key", "project": {}, "feature_states": [state(default)], "identity_overrides": overrides,
         });
-        Snapshot::parse(&[document.to_string().into()]).unwrap()
+        Snapshot::parse(vec![document.to_string().into()]).unwrap()
     }
 
     #[test]

@@ -14,7 +14,7 @@ use crate::{
 pub struct RuleSource {
     pub key: EnvironmentKey,
     pub demand: watch::Sender<Demand>,
-    pub state: watch::Sender<State>,
+    pub state: watch::Sender<RulesState>,
     /// Apart from `state`, so that a new client wakes no other.
     pub admission: watch::Sender<Admission>,
     pub known_keys: KnownKeys,
@@ -41,7 +41,7 @@ pub struct Admission {
 }
 
 #[derive(Clone, Default)]
-pub enum State {
+pub enum RulesState {
     #[default]
     Starting,
     NoEvaluator,
@@ -72,9 +72,9 @@ impl RuleSource {
     }
 
     pub fn publish(&self, version: Version, rules: &Rules) {
-        let is_known = matches!(&*self.state.borrow(), State::Ready(known, old) if *known == version && old.is_same(rules));
+        let is_known = matches!(&*self.state.borrow(), RulesState::Ready(known, old) if *known == version && old.is_same(rules));
         if !is_known {
-            self.set(State::Ready(version, rules.clone()));
+            self.set(RulesState::Ready(version, rules.clone()));
         }
     }
 
@@ -87,19 +87,19 @@ impl RuleSource {
     }
 
     pub fn report_no_evaluator(&self) {
-        if !matches!(*self.state.borrow(), State::NoEvaluator) {
-            self.set(State::NoEvaluator);
+        if !matches!(*self.state.borrow(), RulesState::NoEvaluator) {
+            self.set(RulesState::NoEvaluator);
         }
     }
 
     /// The environment may have got an evaluator or a mirror.
     pub fn expect_rules(&self) {
-        if matches!(*self.state.borrow(), State::NoEvaluator) {
-            self.set(State::Starting);
+        if matches!(*self.state.borrow(), RulesState::NoEvaluator) {
+            self.set(RulesState::Starting);
         }
     }
 
-    fn set(&self, state: State) {
+    fn set(&self, state: RulesState) {
         self.state.send_replace(state);
     }
 }

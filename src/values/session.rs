@@ -19,13 +19,13 @@ use super::{
 use crate::{
     access::{Access, Caller},
     change::Stored,
+    console::{Eval, Tail},
     flag_system::{
         Context, Heartbeat, Values,
         edgeflags::{self, Request},
     },
     hub::{ComputedOutput, Payload, Subscription, Version},
     support::reloading::Reloading,
-    tail::{Eval, Tail},
 };
 
 /// The SDK waits 10 s for an answer.

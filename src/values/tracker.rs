@@ -22,7 +22,7 @@ use super::{
     flag_api::RETRY,
     local::LocalEvaluation,
     remote::RemoteEvaluations,
-    rule_source::{Admission, RuleSource, Rules, State},
+    rule_source::{Admission, RuleSource, Rules, RulesState},
 };
 use crate::{
     change::Stored,
@@ -32,7 +32,7 @@ use crate::{
 
 pub struct Tracker {
     source: Arc<RuleSource>,
-    state: watch::Receiver<State>,
+    state: watch::Receiver<RulesState>,
     /// The client's number among the joins, until it is admitted.
     join: Option<u64>,
     wanted: Version,
@@ -80,7 +80,7 @@ impl Tracker {
 
     /// Whether the client can expect values.
     pub fn is_evaluating(&self) -> bool {
-        self.work.is_some() && !matches!(*self.state.borrow(), State::NoEvaluator)
+        self.work.is_some() && !matches!(*self.state.borrow(), RulesState::NoEvaluator)
     }
 
     /// From now on, [`poll_next`](Self::poll_next) returns values for this context only.
@@ -110,7 +110,7 @@ impl Tracker {
     }
 
     pub fn rule_updates(&self) -> BoxStream<'static, ()> {
-        let next = async |mut state: watch::Receiver<State>| {
+        let next = async |mut state: watch::Receiver<RulesState>| {
             state.changed().await.ok().map(|()| ((), state))
         };
         stream::unfold(self.source.state.subscribe(), next).boxed()
@@ -159,17 +159,17 @@ impl Tracker {
 
 impl Work {
     /// Returns the values, unless the flag API must be asked for them.
-    fn begin(&mut self, state: State) -> Result<Option<NewValues>, NoValues> {
+    fn begin(&mut self, state: RulesState) -> Result<Option<NewValues>, NoValues> {
         match state {
-            State::Starting => {}
-            State::NoEvaluator => return Err(NoValues::NoEvaluator),
-            State::Ready(version, Rules::Local(snapshot)) => {
+            RulesState::Starting => {}
+            RulesState::NoEvaluator => return Err(NoValues::NoEvaluator),
+            RulesState::Ready(version, Rules::Local(snapshot)) => {
                 let (start, context) = (Instant::now(), Arc::clone(&self.context));
                 let values = self.local.values(&snapshot, &context);
                 self.finish(None);
                 return Ok(Some(NewValues { values, version, context, took: start.elapsed() }));
             }
-            State::Ready(version, Rules::Remote(round)) => {
+            RulesState::Ready(version, Rules::Remote(round)) => {
                 self.evaluation = Some(ask(round, version, Arc::clone(&self.context)).boxed());
             }
         }

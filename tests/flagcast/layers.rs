@@ -15,7 +15,7 @@ const LAYERS: [&[&str]; 15] = [
     &["api"],
     &["transport"],
     &["values"],
-    &["tail"],
+    &["console"],
     &["identities"],
     &["mirror", "ingest", "webhook"],
     &["hub"],

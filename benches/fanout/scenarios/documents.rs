@@ -16,6 +16,7 @@ use crate::{
 const TIME: &str = "poll to event, ms";
 const MEMORY: &str = "the node's memory, MiB";
 const POLL_COST: &str = "CPU per poll that finds nothing, ms";
+const EDITS_FOR_PEAK: usize = 12;
 const BYSTANDERS: usize = 100;
 
 pub async fn run(size: Size) {
@@ -50,6 +51,16 @@ async fn round(api: &MirroredApi, size: Size, figures: &mut Figures, column: &st
     let cpu = usage::cpu(&processes) - cpu_before;
     figures.add(POLL_COST, column, millis(cpu) / (api.polls() - polls_before) as f64);
     figures.add(MEMORY, column, usage::memory_kib(&processes) / 1024.0);
+
+    for _ in 0..EDITS_FOR_PEAK {
+        api.edit();
+        listener.until_all_have(EVENT_MARK);
+    }
+    figures.add(
+        "its peak over a run of edits, MiB",
+        column,
+        usage::peak_kib(processes[0]) / 1024.0,
+    );
 
     let mut others =
         Clients::connect(&server.client, Protocol::Http1, BYSTANDERS, |_| "other".into());

@@ -12,8 +12,8 @@ use crate::{
         output::printable,
         remote::{MAX_ANSWER_BYTES, Publisher, TIMEOUT},
     },
+    console::TotalReach,
     outbound,
-    tail::InstallReach,
 };
 
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
@@ -68,7 +68,7 @@ async fn ask(
     publisher: &Publisher,
     key: &EnvironmentKey,
     id: &str,
-) -> Result<InstallReach, NoAnswer> {
+) -> Result<TotalReach, NoAnswer> {
     let Publisher { client, url, authorization, .. } = publisher;
     let mut request = url.environment(key, &format!("reach?id={id}")).request(Method::GET, "");
     request.headers_mut().insert(header::AUTHORIZATION, authorization.clone());
@@ -89,7 +89,7 @@ async fn ask(
     })
 }
 
-fn describe(InstallReach { clients, nodes, .. }: &InstallReach) -> String {
+fn describe(TotalReach { clients, nodes, .. }: &TotalReach) -> String {
     let plural = |count: u64, noun| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
     let (owed, answered) =
         (plural(clients.owed, "client"), plural(nodes.answered.len() as u64, "node"));

@@ -76,8 +76,9 @@ pub struct Condition {
 pub struct Identity {
     pub identifier: String,
     pub django_id: Option<u64>,
+    /// A `Vec` would keep room for four, and a document can have a hundred thousand of these lists.
     #[serde(default, deserialize_with = "or_default")]
-    pub identity_features: Vec<FeatureState>,
+    pub identity_features: Box<[FeatureState]>,
 }
 
 #[derive(Deserialize)]

@@ -46,7 +46,7 @@ pub struct Engine {
     pub(super) default_picks: Vec<OutcomeIndex>,
     pub(super) has_server_only: bool,
     /// By identifier: a feature, and its outcome.
-    pub(super) identities: HashMap<String, Vec<(usize, State)>>,
+    pub(super) identities: HashMap<String, Vec<(usize, FlagState)>>,
     pub(super) table: Arc<[Outcome]>,
     /// What another flag's condition sees of each outcome.
     pub(super) results: Vec<FlagResult>,
@@ -71,7 +71,7 @@ pub struct Feature {
     pub is_server_only: bool,
     /// It depends on one of the blind spots.
     pub needs_flagsmith: bool,
-    pub default: State,
+    pub default: FlagState,
     /// In the document's order, in which the first wins a tie.
     pub overrides: Vec<Override>,
 }
@@ -80,10 +80,10 @@ pub struct Feature {
 pub struct Override {
     pub segment: usize,
     pub priority: i64,
-    pub state: State,
+    pub state: FlagState,
 }
 
-pub struct State {
+pub struct FlagState {
     pub control: OutcomeIndex,
     pub salt: String,
     /// Each with its share of 100.
@@ -172,6 +172,7 @@ impl Engine {
         let mut identities = HashMap::<_, Vec<_>>::new();
         for identity in identity_overrides {
             let overrides = identities.entry(identity.identifier).or_default();
+            overrides.reserve_exact(identity.identity_features.len());
             for state in identity.identity_features {
                 let Some(index) = find(&features, &state.feature.name) else { continue };
                 let name = &features[index].name;
@@ -282,7 +283,7 @@ impl Outcomes {
         mut state: FeatureState,
         reason: &'static str,
         identity_id: Option<u64>,
-    ) -> State {
+    ) -> FlagState {
         let (salt, enabled, state_id) = (state.salt(), state.enabled, state.django_id);
         let feature = state.feature.id;
         let result = |value, variant| {
@@ -296,7 +297,7 @@ impl Outcomes {
             let reading = result(variant.option.value, variant.option.key);
             (variant.percentage_allocation, self.add(name, enabled, reading, "rollout"))
         });
-        State { control, salt, variants: variants.collect() }
+        FlagState { control, salt, variants: variants.collect() }
     }
 
     fn add(

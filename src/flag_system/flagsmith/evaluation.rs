@@ -10,7 +10,7 @@ use ring::digest::{SHA256, digest};
 use super::{
     condition::{Condition, Test},
     document::Quantifier,
-    engine::{Engine, Feature, KeyKind, OutcomeIndex, Override, Rule, State, find},
+    engine::{Engine, Feature, FlagState, KeyKind, OutcomeIndex, Override, Rule, find},
     property::{FlagPart, Path, Property},
     scalar::{self, Scalar},
 };
@@ -29,7 +29,7 @@ struct Evaluation<'a> {
     context: &'a Context,
     identifier: &'a str,
     identity_key: &'a str,
-    own_overrides: &'a [(usize, State)],
+    own_overrides: &'a [(usize, FlagState)],
     /// By segment, once it is known.
     matches: Vec<Option<bool>>,
     /// The flags that a condition has read, is reading, or has found to depend on themselves.
@@ -132,7 +132,7 @@ impl<'a> Evaluation<'a> {
         self.variant(winner.map_or(&feature.default, |winner| &winner.state))
     }
 
-    fn variant(&self, state: &State) -> OutcomeIndex {
+    fn variant(&self, state: &FlagState) -> OutcomeIndex {
         if state.variants.is_empty() {
             return state.control;
         }

@@ -53,12 +53,16 @@ struct LaterPage<'a> {
 }
 
 impl Snapshot {
-    pub fn parse(pages: &[Bytes]) -> Result<Self, String> {
-        let pages: Vec<_> = pages.iter().map(|page| text::decode(page)).collect();
-        Self::read(&pages).map_err(|error| unreadable("an environment document", &error))
+    pub fn parse(pages: Vec<Bytes>) -> Result<Self, String> {
+        let joined = Self::join(&Vec::from_iter(pages.iter().map(|page| text::decode(page))));
+        // They are as large as the document, and reading it needs the room.
+        drop(pages);
+        let snapshot = joined.and_then(|(json, updated_at)| Self::read(json, updated_at));
+        snapshot.map_err(|error| unreadable("an environment document", &error))
     }
 
-    fn read(pages: &[Cow<str>]) -> serde_json::Result<Self> {
+    /// Returns all pages as one object, and the `updated_at` that is taken out of it.
+    fn join(pages: &[Cow<str>]) -> serde_json::Result<(Vec<u8>, Option<Value>)> {
         let first = pages.first().map_or("", |page| page);
         let mut fields: BTreeMap<String, &RawValue> = serde_json::from_str(first)?;
         let updated_at = fields.remove("updated_at").map(|time| time.get().parse()).transpose()?;
@@ -71,11 +75,16 @@ impl Snapshot {
             all_overrides = to_raw_value(&overrides)?;
             fields.insert("identity_overrides".into(), &all_overrides);
         }
-        let json = serde_json::to_string(&fields)?;
-        let document: Document = serde_json::from_str(&json)?;
+        let mut json = Vec::with_capacity(pages.iter().map(|page| page.len()).sum());
+        serde_json::to_writer(&mut json, &fields)?;
+        Ok((json, updated_at))
+    }
+
+    fn read(json: Vec<u8>, updated_at: Option<Value>) -> serde_json::Result<Self> {
+        let document: Document = serde_json::from_slice(&json)?;
         let digest_of_rules = targeting::digest_of_rules(&document.project.segments);
         let engine = Engine::new(document);
-        let content = Content::of(fields)?;
+        let content = Content::of(serde_json::from_slice(&json)?)?;
         Ok(Self {
             updated_at: updated_at.and_then(|time| scalar::print(&time).parse().ok()),
             fingerprint: content.fingerprint(),

@@ -5,7 +5,7 @@ use std::hash::{BuildHasher, Hash, Hasher};
 
 use super::{
     document::Segment,
-    engine::{Engine, HASHER, Rule, State},
+    engine::{Engine, FlagState, HASHER, Rule},
     property::Path,
 };
 
@@ -60,7 +60,7 @@ impl Targeting {
     }
 }
 
-impl Hash for State {
+impl Hash for FlagState {
     fn hash<H: Hasher>(&self, hasher: &mut H) {
         let Self { control, salt, variants } = self;
         // With Flagsmith's feature versioning, each edit gives a state a new id, and so a new salt.

@@ -2,18 +2,17 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    sync::Arc,
     time::Duration,
 };
 
 use tokio::time::Instant;
 
 use super::{
-    catalog::Catalog,
     context::Context,
     gate::Shown,
     ids::{KeyDigest, MirrorId, NodeId},
     key::{Key, KeyReport, KeySettings},
+    link::{LinkState, StoreLink},
     messages::{Action, Heartbeat, Input},
     peers::Peers,
     replica::Replica,
@@ -38,62 +37,14 @@ pub struct Protocol {
     reported: Vec<u64>,
 }
 
-/// The node's use of the catalog. It has one read or write at a time.
-pub(super) struct StoreLink {
-    pub state: LinkState,
-    /// As it was last read or written.
-    pub catalog: Arc<Catalog>,
-    /// `None` if the catalog must be read before it is written.
-    pub revision: Option<u64>,
-    /// When the last read or write began that worked.
-    pub read_at: Instant,
-    pub next_read: Instant,
-    /// No read begins before then, however many requests wait.
-    pub retry_at: Instant,
-    /// With the time that it began, and what it writes.
-    pub running: Option<(Instant, Option<Arc<Catalog>>)>,
-    pub is_importing: bool,
-    /// Some node waits for the result of a fetch.
-    pub has_news: bool,
-    /// The other nodes should read what the running write has.
-    pub writes_news: bool,
-    pub renewed_at: Instant,
-    pub durable_at: Instant,
-}
-
-#[derive(Clone, PartialEq)]
-pub(super) enum LinkState {
-    Connecting,
-    Connected,
-    /// Until a write has worked, since a full store can still be read.
-    Lost(StoreError),
-    /// The node takes itself out of the catalog.
-    Leaving,
-    Left,
-}
-
 impl Protocol {
     pub fn new(node: NodeId, is_shared: bool, now: Instant) -> Self {
-        let link = StoreLink {
-            state: LinkState::Connecting,
-            catalog: Arc::default(),
-            revision: None,
-            read_at: now,
-            next_read: now,
-            retry_at: now,
-            running: None,
-            is_importing: false,
-            has_news: false,
-            writes_news: false,
-            renewed_at: now,
-            durable_at: now,
-        };
         Self {
             cx: Context::new(node, is_shared, now),
             keys: BTreeMap::new(),
             replicas: BTreeMap::new(),
             peers: Peers::default(),
-            link,
+            link: StoreLink::new(now),
             idle_rests_until: BTreeMap::new(),
             heartbeat_at: now,
             reported: Vec::new(),

@@ -1,9 +1,12 @@
-//! One node's state for one mirror. [`copies`] decides which copy clients get, [`jobs`] does the work
-//! at the store, and [`demand`] tells how soon the flag API should be asked.
+//! One node's part in one mirror. Its copy changes by [`fetches`] and by the [`stored`] copy, and its
+//! [`role`] follows from how the two compare. [`jobs`] has its work at the store, and [`demand`] tells
+//! how soon the flag API should be asked.
 
-mod copies;
 mod demand;
+mod fetches;
 mod jobs;
+mod role;
 mod state;
+mod stored;
 
 pub use state::{Polling, Replica};

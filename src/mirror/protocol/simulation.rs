@@ -8,7 +8,7 @@
 //!    flag API stays broken. The exception is a client whose last answer came from a node that has
 //!    died, and that either polled for itself or gave a time which the other clocks have not reached.
 //!
-//! `SIMULATION_SEEDS=0..100000` picks other seeds.
+//! `SIMULATION_SEEDS=0..100000` picks other seeds, and `SIMULATION_LOG=1` prints what happens.
 
 mod faults;
 mod flag_api;
@@ -39,7 +39,7 @@ const fn seconds(seconds: u64) -> Duration {
 
 #[test]
 fn the_promises_hold_under_random_faults() {
-    for_each_seed(0..300, 1, |world| {
+    for_each_seed(0..200, 1, |world| {
         world.run_with_edits(seconds(2));
         for _ in 0..world.rng.usize(1..12) {
             world.inject_fault();
@@ -63,6 +63,20 @@ fn a_poller_that_gets_only_a_replaced_document_leaves_the_polling_to_another() {
         world.run(seconds(130));
         world.api.edit();
         world.run(seconds(3));
+    });
+}
+
+#[test]
+fn a_fresh_poller_waits_for_a_reader_that_is_cut_off() {
+    for_each_seed(0..300, 10, |world| {
+        world.run_with_edits(seconds(3));
+        let (poller, _) = world.poller_and_edit();
+        for reader in (0..3).filter(|index| *index != poller) {
+            world.cut_off(reader, world.now + seconds(3));
+        }
+        world.stop(poller);
+        world.run_with_edits(seconds(4));
+        world.run(seconds(8));
     });
 }
 

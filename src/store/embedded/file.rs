@@ -33,12 +33,12 @@ const BACKLOG_PAGE: usize = 256;
 pub struct StoreFile {
     path: PathBuf,
     epoch: Epoch,
-    state: RwLock<State>,
+    state: RwLock<FileState>,
     /// Ours rather than redb's, so that it also covers the file's creation and its reopening.
     _lock: File,
 }
 
-enum State {
+enum FileState {
     Open(Database),
     /// After an I/O error, redb refuses everything until it is opened again.
     Broken,
@@ -65,7 +65,7 @@ impl StoreFile {
                 path.display()
             )));
         }
-        Ok(Self { path, epoch, state: RwLock::new(State::Open(database)), _lock: lock })
+        Ok(Self { path, epoch, state: RwLock::new(FileState::Open(database)), _lock: lock })
     }
 
     pub fn path(&self) -> &Path {
@@ -144,8 +144,8 @@ impl StoreFile {
         });
         if outcome.is_err() {
             let mut state = self.state.write();
-            if matches!(*state, State::Open(_)) {
-                *state = State::Broken;
+            if matches!(*state, FileState::Open(_)) {
+                *state = FileState::Broken;
             }
         }
         outcome
@@ -200,15 +200,16 @@ impl StoreFile {
 
     pub fn reopen_if_broken(&self) -> Result<bool, StoreError> {
         let mut state = self.state.write();
-        if !matches!(*state, State::Broken) {
+        if !matches!(*state, FileState::Broken) {
             return Ok(false);
         }
-        *state = State::Open(open_checked(&self.path).map_err(|error| explain(&self.path, error))?);
+        *state =
+            FileState::Open(open_checked(&self.path).map_err(|error| explain(&self.path, error))?);
         Ok(true)
     }
 
     pub fn close(&self) {
-        *self.state.write() = State::Closed;
+        *self.state.write() = FileState::Closed;
     }
 
     fn write<T>(
@@ -230,7 +231,7 @@ impl StoreFile {
         work: impl FnOnce(&Database) -> Result<T, redb::Error>,
     ) -> Result<T, StoreError> {
         match &*self.state.read() {
-            State::Open(database) => work(database).map_err(|error| explain(&self.path, error)),
+            FileState::Open(database) => work(database).map_err(|error| explain(&self.path, error)),
             _ => Err(StoreError::new(format!("{} is not open", self.path.display()))),
         }
     }

@@ -6,7 +6,7 @@ use std::{future::poll_fn, pin::pin};
 use tokio::time::{Instant, MissedTickBehavior, interval_at, timeout};
 
 use super::socket::{CloseCause, WebSocket};
-use crate::{hub::EndReason, tail::Viewer, telemetry::METRICS, transport::shared::Shared};
+use crate::{console::Viewer, hub::EndReason, telemetry::METRICS, transport::shared::Shared};
 
 pub fn serve(
     mut socket: WebSocket,

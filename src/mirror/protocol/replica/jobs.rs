@@ -5,10 +5,7 @@
 
 use std::time::Duration;
 
-use super::{
-    copies::Standing,
-    state::{Failure, LocalCopy, Repeat, Replica, Running, Upload},
-};
+use super::state::{Failure, LocalCopy, Repeat, Replica, Running, Standing, Upload};
 use crate::{
     change::{Change, Stored, Time},
     mirror::protocol::{

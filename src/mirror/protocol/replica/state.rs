@@ -61,6 +61,17 @@ pub(super) enum Role {
     },
 }
 
+/// How this node's copy stands to the stored one.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Standing {
+    Same,
+    Behind,
+    /// The node found it without the store, or the store was restored.
+    Ahead,
+    /// Neither includes the other.
+    Diverged,
+}
+
 #[derive(Clone)]
 pub(super) struct LocalCopy {
     pub content: Content,
@@ -247,6 +258,21 @@ impl Replica {
 
     pub fn job_failure(&self) -> Option<&StoreError> {
         self.work.failure.as_ref().map(|failure| &failure.cause)
+    }
+
+    pub(super) fn standing(&self) -> Standing {
+        let (copy, stored) = match (&self.copy, &self.stored) {
+            (None, None) => return Standing::Same,
+            (None, Some(_)) => return Standing::Behind,
+            (Some(_), None) => return Standing::Ahead,
+            (Some(copy), Some(stored)) => (copy, &stored.copy),
+        };
+        match [stored.version.includes(&copy.version), copy.version.includes(&stored.version)] {
+            [true, true] => Standing::Same,
+            [true, false] => Standing::Behind,
+            [false, true] => Standing::Ahead,
+            [false, false] => Standing::Diverged,
+        }
     }
 
     pub fn shown(&self) -> Shown<'_> {

@@ -1,50 +1,88 @@
 //! What can go wrong. Faults overlap, and most last until another ends them.
 
+use Fault::*;
+
 use super::{
     flag_api::Path,
     world::{KEYS, World},
 };
 use crate::mirror::protocol::Input;
 
+#[derive(Clone, Copy, Debug)]
+enum Fault {
+    CutOffNode,
+    CutOffAll,
+    FreezeNode,
+    KillNode,
+    StopNode,
+    BackUpStore,
+    RestoreStore,
+    LoseMessages,
+    BreakOnePath,
+    BreakAllPaths,
+    RevokeKey,
+    ChangeServerKeys,
+    ChangeClientKey,
+    SlowStore,
+}
+
+const FAULTS: [Fault; 16] = [
+    CutOffNode,
+    CutOffNode,
+    CutOffAll,
+    FreezeNode,
+    KillNode,
+    StopNode,
+    BackUpStore,
+    RestoreStore,
+    LoseMessages,
+    BreakOnePath,
+    BreakOnePath,
+    BreakAllPaths,
+    RevokeKey,
+    ChangeServerKeys,
+    ChangeClientKey,
+    SlowStore,
+];
+
 impl World {
     pub fn inject_fault(&mut self) {
         let (index, span) = (self.rng.usize(..self.nodes.len()), self.millis(200..8000));
-        let (fault, until) = (self.rng.u8(..16), self.now + span);
-        self.log(|| format!("fault {fault} at node {index} for {span:?}"));
+        let (fault, until) = (self.rng.choice(FAULTS).unwrap(), self.now + span);
+        self.log(|| format!("fault {fault:?} at node {index} for {span:?}"));
         match fault {
-            0 | 1 => self.cut_off(index, until),
-            2 => (0..self.nodes.len()).for_each(|index| self.cut_off(index, until)),
-            3 => self.nodes[index].frozen_until = until,
-            4 => self.restart(index),
-            5 => {
-                self.nodes[index].inputs.push(Input::Stop);
-                self.step(index);
-            }
-            6 => self.backup = self.store.clone(),
-            7 => {
+            CutOffNode => self.cut_off(index, until),
+            CutOffAll => (0..self.nodes.len()).for_each(|index| self.cut_off(index, until)),
+            FreezeNode => self.nodes[index].frozen_until = until,
+            KillNode => self.restart(index),
+            StopNode => self.stop(index),
+            BackUpStore => self.backup = self.store.clone(),
+            RestoreStore => {
                 let until = self.now + self.millis(1500..4000);
                 (0..self.nodes.len()).for_each(|index| self.cut_off(index, until));
                 self.run_with_edits(super::seconds(1));
                 self.store = self.backup.clone();
                 self.promises.forget_floors();
             }
-            8 => self.bus_loss = [0.0, 0.5, 1.0][self.rng.usize(..3)],
-            9 | 10 => self.nodes[index].path = self.broken_path(),
-            11 => {
+            LoseMessages => self.bus_loss = [0.0, 0.5, 1.0][self.rng.usize(..3)],
+            BreakOnePath => self.nodes[index].path = self.broken_path(),
+            BreakAllPaths => {
                 let path = self.broken_path();
                 self.nodes.iter_mut().for_each(|node| node.path = path);
             }
-            12 => self.api.revoked = Some(KEYS[self.rng.usize(..2)]).filter(|_| self.rng.bool()),
-            13 => {
+            RevokeKey => {
+                self.api.revoked = Some(KEYS[self.rng.usize(..2)]).filter(|_| self.rng.bool())
+            }
+            ChangeServerKeys => {
                 let keys = [&KEYS[..1], &KEYS[1..], &KEYS][self.rng.usize(..3)];
                 self.configure(index, keys);
             }
-            14 if !self.has_tables && self.api.rekeyed_at.is_none() => {
+            ChangeClientKey if !self.has_tables && self.api.rekeyed_at.is_none() => {
                 self.api.edit();
                 self.api.rekeyed_at = Some(self.api.current);
                 self.restart_clients();
             }
-            _ => self.slow_store_until = until,
+            ChangeClientKey | SlowStore => self.slow_store_until = until,
         }
     }
 
@@ -59,6 +97,12 @@ impl World {
             self.nodes[0].path = Path::Down;
         }
         self.run_with_edits(super::seconds(3));
+    }
+
+    /// A new node takes its place once it has left.
+    pub fn stop(&mut self, index: usize) {
+        self.nodes[index].inputs.push(Input::Stop);
+        self.step(index);
     }
 
     fn broken_path(&mut self) -> Path {

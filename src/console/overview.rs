@@ -7,7 +7,7 @@ use ring::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::install_reach::{InstallReach, describe_change};
+use super::total_reach::{TotalReach, describe_change};
 use crate::{
     access::Access,
     change::{EnvironmentKey, Stored},
@@ -86,7 +86,7 @@ impl OverviewReporter {
         &self,
         key: &EnvironmentKey,
         stored: &Stored,
-        reach: Option<&InstallReach>,
+        reach: Option<&TotalReach>,
     ) -> Value {
         let mut change = describe_change(stored, reach);
         change["environment"] = environment_id(key).into();

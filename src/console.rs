@@ -3,32 +3,29 @@
 //! whatever does not fit is dropped and counted, and nothing here ever makes a delivery wait.
 
 mod event;
-mod feed;
-mod install;
-mod install_reach;
-mod listing;
-mod members;
 mod message;
 mod overview;
 mod peers;
+mod survey;
+mod tail;
+mod total_reach;
 mod viewer;
 
 use std::sync::Arc;
 
 pub use event::{Eval, MAX_BATCH_BYTES, read_batch};
-pub use feed::Tail;
-pub use install::Install;
-pub use install_reach::{InstallReach, Nodes, describe_change};
-use listing::Listing;
-use members::Identity;
 use overview::OverviewReporter;
 pub use overview::environment_id;
 use peers::Peers;
+pub use survey::Survey;
+pub use tail::Tail;
 use tokio::sync::mpsc;
+pub use total_reach::{Nodes, TotalReach, describe_change};
 pub use viewer::Viewer;
 
 use crate::{
     access::Access,
+    cluster::{Member, Membership},
     hub::Hub,
     mirror::Mirrors,
     store::Store,
@@ -48,7 +45,7 @@ pub fn start(
     mirrors: Mirrors,
     access: Reloading<Arc<Access>>,
     tasks: &mut Tasks,
-) -> (Arc<Tail>, Arc<Install>) {
+) -> (Arc<Tail>, Arc<Survey>) {
     let (to_peers, batches) = mpsc::channel(MAX_BATCHES_WAITING);
     let (outbox, to_send) = mpsc::channel(MAX_QUESTIONS_WAITING);
     let tail = Arc::new(Tail::new(to_peers));
@@ -56,15 +53,15 @@ pub fn start(
     let name =
         host.as_ref().filter(|_| port > 0).map_or(id.clone(), |host| format!("{host}:{port}"));
     let reporter = OverviewReporter::new(id.clone(), host, hub.clone(), mirrors, access);
-    let own = Identity { id, name };
-    let listing = Arc::new(Listing::new(Arc::clone(store), own.clone()));
+    let own = Member { id, name };
+    let membership = Arc::new(Membership::new(Arc::clone(store), own.clone()));
     if store.is_shared() {
-        tasks.spawn(Arc::clone(&listing).keep_up_to_date());
+        tasks.spawn(Arc::clone(&membership).keep_up_to_date());
     }
-    let install = Arc::new(Install::new(own, listing, hub, store.is_shared().then_some(outbox)));
-    let peers = Peers::new(Arc::clone(&tail), Arc::clone(&install), store.bus("tail"), reporter);
+    let survey = Arc::new(Survey::new(own, membership, hub, store.is_shared().then_some(outbox)));
+    let peers = Peers::new(Arc::clone(&tail), Arc::clone(&survey), store.bus("tail"), reporter);
     tasks.spawn(peers.run(batches, to_send));
-    (tail, install)
+    (tail, survey)
 }
 
 fn host_name() -> Option<String> {

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::warn;
 
-use super::members::{Identity, Members};
+use super::members::{Member, Members};
 use crate::store::{NodeList, Store, StoreError};
 
 /// A store that was restored may have lost this node's entry.
@@ -20,14 +20,14 @@ const CHECK_EVERY: Duration = Duration::from_secs(2);
 const TRIES_BEFORE_WARNING: u32 = 3;
 const EDIT_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub struct Listing {
+pub struct Membership {
     store: Arc<Store>,
     members: Mutex<Members>,
     is_starting: AtomicBool,
 }
 
-impl Listing {
-    pub(super) fn new(store: Arc<Store>, own: Identity) -> Self {
+impl Membership {
+    pub fn new(store: Arc<Store>, own: Member) -> Self {
         let is_starting = store.is_shared().into();
         Self { store, members: Members::new(own).into(), is_starting }
     }
@@ -43,11 +43,11 @@ impl Listing {
         self.read_and_correct().await.ok();
     }
 
-    pub(super) fn hear(&self, id: &str) {
+    pub fn hear(&self, id: &str) {
         self.members.lock().hear(id, Instant::now());
     }
 
-    pub(super) async fn keep_up_to_date(self: Arc<Self>) -> Result<(), String> {
+    pub async fn keep_up_to_date(self: Arc<Self>) -> Result<(), String> {
         let (mut health, mut failures) = (self.store.health().clone(), 0);
         health.wait_for(|health| health.ever_reached).await.ok();
         loop {
@@ -65,7 +65,7 @@ impl Listing {
         }
     }
 
-    pub(super) async fn read_and_correct(&self) -> Result<NodeList, StoreError> {
+    pub async fn read_and_correct(&self) -> Result<NodeList, StoreError> {
         let edit = self.store.edit_nodes(|list| self.members.lock().correct(list, Instant::now()));
         let answer = timeout(EDIT_TIMEOUT, edit).await;
         let list = answer.map_err(|_| StoreError::new("the store did not answer"))??;

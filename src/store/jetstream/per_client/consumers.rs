@@ -20,19 +20,21 @@ use tokio::{
 use tracing::{info, warn};
 
 use super::{
-    api::{Api, ApiError, batch_limit_in},
-    connection::{ACK, RequestError},
     creation_rate::{CreationRate, MAX_IN_FLIGHT},
     delivery_records::{ConsumerId, Creation, DeliveryRecords, Pull},
     pull_rate::PullRate,
-    shared::{Shared, closed},
-    side_connection::SideConnection,
-    subjects::DeliveryInfo,
 };
 use crate::{
     store::{
         events::{ClientId, DeliveryEvent},
         health::Condition,
+        jetstream::{
+            api::{Api, ApiError, batch_limit_in},
+            connection::{ACK, RequestError},
+            shared::{Shared, closed},
+            side_connection::SideConnection,
+            subjects::DeliveryInfo,
+        },
     },
     telemetry::METRICS,
 };

@@ -18,7 +18,7 @@ const MAX_NODES: usize = 4096;
 
 /// How a node is known to the others.
 #[derive(Clone)]
-pub struct Identity {
+pub struct Member {
     /// New at each start.
     pub id: String,
     /// Its host and port.
@@ -26,7 +26,7 @@ pub struct Identity {
 }
 
 pub struct Members {
-    own: Identity,
+    own: Member,
     is_leaving: bool,
     /// As the store last had it.
     last_list: NodeList,
@@ -42,7 +42,7 @@ struct Silence {
 }
 
 impl Members {
-    pub fn new(own: Identity) -> Self {
+    pub fn new(own: Member) -> Self {
         Self {
             own,
             is_leaving: false,
@@ -105,7 +105,7 @@ mod tests {
 
     impl Install {
         fn new() -> Self {
-            let members = Members::new(Identity { id: "a".into(), name: "one".into() });
+            let members = Members::new(Member { id: "a".into(), name: "one".into() });
             let list = [("b", "one"), ("c", "two")].map(|(id, name)| (id.into(), name.into()));
             Self(members, list.into(), Instant::now())
         }

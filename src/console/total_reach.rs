@@ -7,7 +7,7 @@ use crate::{change::Stored, hub::Reach};
 
 /// The reach of one change in the whole install.
 #[derive(Serialize, Deserialize)]
-pub struct InstallReach {
+pub struct TotalReach {
     /// Every node answered, and nobody is waiting.
     pub done: bool,
     #[serde(flatten)]
@@ -25,7 +25,7 @@ pub struct Nodes {
     pub silent: Vec<String>,
 }
 
-pub fn describe_change(stored: &Stored, reach: Option<&InstallReach>) -> Value {
+pub fn describe_change(stored: &Stored, reach: Option<&TotalReach>) -> Value {
     let details = &stored.change.details;
     json!({
         "id": stored.id().to_string(),

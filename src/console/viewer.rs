@@ -17,7 +17,7 @@ use tokio::{
     time::{Instant, Interval, MissedTickBehavior, interval_at},
 };
 
-use super::{event::Eval, feed::Tail};
+use super::{event::Eval, tail::Tail};
 use crate::{flag_system::edgeflags, telemetry::METRICS};
 
 const MAX_VIEWERS: usize = 64;

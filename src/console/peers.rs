@@ -15,15 +15,15 @@ use tokio::{
 
 use super::{
     event::Eval,
-    feed::Tail,
-    install::Install,
-    install_reach::InstallReach,
-    members::PRESENCE_EVERY,
     message::{Message, Question},
     overview::{OverviewReporter, Report},
+    survey::Survey,
+    tail::Tail,
+    total_reach::TotalReach,
 };
 use crate::{
     change::{ChangeId, EnvironmentKey, Stored},
+    cluster::PRESENCE_EVERY,
     store::Bus,
     telemetry::METRICS,
 };
@@ -36,23 +36,18 @@ const EVENTS_PER_MESSAGE: usize = 100;
 
 pub struct Peers {
     tail: Arc<Tail>,
-    install: Arc<Install>,
+    survey: Arc<Survey>,
     bus: Bus,
     reporter: OverviewReporter,
     reports: BTreeMap<String, (Instant, Report)>,
     /// Of the changes that the console shows, by id.
-    reaches: HashMap<ChangeId, InstallReach>,
+    reaches: HashMap<ChangeId, TotalReach>,
 }
 
 impl Peers {
-    pub fn new(
-        tail: Arc<Tail>,
-        install: Arc<Install>,
-        bus: Bus,
-        reporter: OverviewReporter,
-    ) -> Self {
+    pub fn new(tail: Arc<Tail>, survey: Arc<Survey>, bus: Bus, reporter: OverviewReporter) -> Self {
         let (reports, reaches) = Default::default();
-        Self { tail, install, bus, reporter, reports, reaches }
+        Self { tail, survey, bus, reporter, reports, reaches }
     }
 
     pub async fn run(
@@ -64,7 +59,7 @@ impl Peers {
         for timer in [&mut ticks, &mut presences] {
             timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
         }
-        let (install, mut asking) = (Arc::clone(&self.install), FuturesUnordered::new());
+        let (survey, mut asking) = (Arc::clone(&self.survey), FuturesUnordered::new());
         loop {
             tokio::select! {
                 () = self.tail.viewers_changed.notified() => drop(self.report().await),
@@ -74,11 +69,11 @@ impl Peers {
                     if self.tail.overview.receiver_count() == 0 {
                         self.reaches = HashMap::new();
                     } else if asking.is_empty() {
-                        asking.push(reach_of(changes, &install));
+                        asking.push(reach_of(changes, &survey));
                     }
                 }
-                _ = presences.tick(), if install.is_shared() => {
-                    self.send(&Message::Presence { node: install.own.id.clone() });
+                _ = presences.tick(), if survey.is_shared() => {
+                    self.send(&Message::Presence { node: survey.own.id.clone() });
                 }
                 Some(reaches) = asking.next() => self.reaches = reaches,
                 message = self.bus.receive() => self.on_message(&message).await,
@@ -106,7 +101,7 @@ impl Peers {
     fn send_events(&self, events: &[Arc<Eval>]) {
         for events in events.chunks(EVENTS_PER_MESSAGE) {
             if !self
-                .send(&Message::Events { node: self.install.own.id.clone(), events: events.into() })
+                .send(&Message::Events { node: self.survey.own.id.clone(), events: events.into() })
             {
                 METRICS.tail_dropped.inc_by(events.len() as u64);
             }
@@ -120,7 +115,7 @@ impl Peers {
     /// A node hears its own messages too.
     async fn on_message(&mut self, message: &[u8]) {
         let Ok(message) = serde_json::from_slice(message) else { return };
-        let (install, own) = (&self.install, &self.install.own.id);
+        let (survey, own) = (&self.survey, &self.survey.own.id);
         match message {
             Message::Events { node, events } if node != *own => self.tail.show(&events),
             Message::Report(report) if report.node != *own => {
@@ -128,11 +123,11 @@ impl Peers {
                 self.count_viewers();
             }
             Message::Events { .. } | Message::Report(_) => {}
-            Message::Presence { node } => install.listing.hear(&node),
+            Message::Presence { node } => survey.membership.hear(&node),
             Message::Question(question) => {
-                self.send(&Message::Answer(install.answer(&question).await));
+                self.send(&Message::Answer(survey.answer(&question).await));
             }
-            Message::Answer(answer) => drop(install.answers.send(Arc::new(answer))),
+            Message::Answer(answer) => drop(survey.answers.send(Arc::new(answer))),
         }
     }
 
@@ -145,13 +140,13 @@ impl Peers {
 
 async fn reach_of(
     changes: Vec<(EnvironmentKey, Stored)>,
-    install: &Install,
-) -> HashMap<ChangeId, InstallReach> {
+    survey: &Survey,
+) -> HashMap<ChangeId, TotalReach> {
     let mut by_key = BTreeMap::<EnvironmentKey, Vec<ChangeId>>::new();
     for (key, stored) in changes.into_iter().rev() {
         by_key.entry(key).or_default().push(stored.id());
     }
     let changes = Vec::from_iter(by_key);
-    let reaches = install.reach(&changes).await;
+    let reaches = survey.reach(&changes).await;
     changes.into_iter().flat_map(|(_, ids)| ids).zip(reaches).collect()
 }

@@ -50,7 +50,7 @@ pub struct DeliveryRecords<Ack> {
 struct Client<Ack> {
     key: EnvironmentKey,
     attempt: u32,
-    state: State,
+    state: ConsumerState,
     written: Position,
     /// The last copy that came. A new consumer starts after it.
     pulled: Position,
@@ -60,7 +60,7 @@ struct Client<Ack> {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum State {
+enum ConsumerState {
     Wanted,
     Creating,
     Idle { ticks_left: u8 },
@@ -119,9 +119,9 @@ impl<Ack> DeliveryRecords<Ack> {
             let client = &self.clients[&id.client];
             let is_up_to_date = client.state.has_consumer() && client.sequences_to_pull(epoch) == 0;
             match client.state {
-                State::Wanted => {}
+                ConsumerState::Wanted => {}
                 _ if !is_same_stream => self.replace_consumer(id),
-                _ if is_up_to_date => self.set_state(id.client, State::Queued),
+                _ if is_up_to_date => self.set_state(id.client, ConsumerState::Queued),
                 _ => {
                     self.to_delete.push_back(id);
                     self.replace_consumer(id);
@@ -130,7 +130,9 @@ impl<Ack> DeliveryRecords<Ack> {
         }
         // After a restore, a sequence up to the last written one may name a change that never was. So
         // no consumer may stand before it.
-        for client in self.clients.values_mut().filter(|client| client.state == State::Wanted) {
+        for client in
+            self.clients.values_mut().filter(|client| client.state == ConsumerState::Wanted)
+        {
             client.pulled = client.written;
         }
     }
@@ -149,7 +151,7 @@ impl<Ack> DeliveryRecords<Ack> {
 
     pub fn next_creation(&mut self) -> Option<Creation> {
         let id = self.to_create.pop_first()?;
-        self.set_state(id, State::Creating);
+        self.set_state(id, ConsumerState::Creating);
         let client = self.clients.get(&id)?;
         Some(Creation {
             id: ConsumerId { client: id, attempt: client.attempt },
@@ -177,14 +179,15 @@ impl<Ack> DeliveryRecords<Ack> {
     pub fn next_pull(&mut self, max_batch: u8) -> Option<Pull> {
         loop {
             let id = self.to_pull.pop_front()?;
-            let Some(client) = self.clients.get_mut(&id).filter(|it| it.state == State::Queued)
+            let Some(client) =
+                self.clients.get_mut(&id).filter(|it| it.state == ConsumerState::Queued)
             else {
                 continue;
             };
             client.tries = client.tries.saturating_add(1);
             let batch = client.sequences_to_pull(self.epoch).clamp(1, max_batch.into()) as u8;
             let pull = Pull { id: ConsumerId { client: id, attempt: client.attempt }, batch };
-            self.set_state(id, State::Pulling { copies_left: batch, ticks: 0 });
+            self.set_state(id, ConsumerState::Pulling { copies_left: batch, ticks: 0 });
             return Some(pull);
         }
     }
@@ -203,7 +206,7 @@ impl<Ack> DeliveryRecords<Ack> {
             client.pulled = Position { epoch, sequence };
         }
         let is_last = match &mut client.state {
-            State::Pulling { copies_left, .. } => {
+            ConsumerState::Pulling { copies_left, .. } => {
                 *copies_left -= 1;
                 *copies_left == 0
             }
@@ -218,7 +221,7 @@ impl<Ack> DeliveryRecords<Ack> {
     /// The consumer has no more copies for now.
     pub fn pull_ended(&mut self, id: ConsumerId) {
         if let Some(client) =
-            self.current(id).filter(|it| matches!(it.state, State::Pulling { .. }))
+            self.current(id).filter(|it| matches!(it.state, ConsumerState::Pulling { .. }))
         {
             let was_written_meanwhile = client.tries == 0;
             self.plan_pull(id.client, was_written_meanwhile);
@@ -248,16 +251,16 @@ impl<Ack> DeliveryRecords<Ack> {
         let (mut due, mut silent) = (Vec::new(), Vec::new());
         for (&id, client) in &mut self.clients {
             match &mut client.state {
-                State::Idle { ticks_left: 0 } => due.push(id),
-                State::Idle { ticks_left } => *ticks_left -= 1,
-                State::Pulling { ticks: TIMEOUT_TICKS, .. } => {
+                ConsumerState::Idle { ticks_left: 0 } => due.push(id),
+                ConsumerState::Idle { ticks_left } => *ticks_left -= 1,
+                ConsumerState::Pulling { ticks: TIMEOUT_TICKS, .. } => {
                     silent.push(ConsumerId { client: id, attempt: client.attempt })
                 }
-                State::Pulling { ticks, .. } => *ticks += 1,
+                ConsumerState::Pulling { ticks, .. } => *ticks += 1,
                 _ => {}
             }
         }
-        due.into_iter().for_each(|id| self.set_state(id, State::Queued));
+        due.into_iter().for_each(|id| self.set_state(id, ConsumerState::Queued));
         self.to_delete.extend(&silent);
         silent.into_iter().for_each(|id| self.consumer_gone(id));
     }
@@ -272,7 +275,7 @@ impl<Ack> DeliveryRecords<Ack> {
             return self.open(id, key, through, attempt);
         }
         (client.written, client.tries) = (through, 0);
-        if matches!(client.state, State::Idle { .. }) {
+        if matches!(client.state, ConsumerState::Idle { .. }) {
             match client.sequences_to_pull(self.epoch) {
                 // The next keep-alive stays due as it was.
                 0 => self.ready_acks.extend(client.settle(self.epoch)),
@@ -288,9 +291,9 @@ impl<Ack> DeliveryRecords<Ack> {
         self.ready_acks.extend(client.settle(self.epoch));
         let keep_alive = KEEP_ALIVE_TICKS + (id.0 % KEEP_ALIVE_SPREAD) as u8;
         let state = match client.sequences_to_pull(self.epoch) {
-            0 => State::Idle { ticks_left: keep_alive },
-            _ if may_pull_now => State::Queued,
-            _ => State::Idle { ticks_left: (client.tries - 1).min(keep_alive) },
+            0 => ConsumerState::Idle { ticks_left: keep_alive },
+            _ if may_pull_now => ConsumerState::Queued,
+            _ => ConsumerState::Idle { ticks_left: (client.tries - 1).min(keep_alive) },
         };
         self.set_state(id, state);
     }
@@ -298,26 +301,26 @@ impl<Ack> DeliveryRecords<Ack> {
     fn replace_consumer(&mut self, id: ConsumerId) {
         if let Some(client) = self.current(id) {
             (client.attempt, client.unacknowledged) = (client.attempt + 1, None);
-            self.set_state(id.client, State::Wanted);
+            self.set_state(id.client, ConsumerState::Wanted);
         }
     }
 
     /// Keeps the queues and the counts in step with it.
-    fn set_state(&mut self, id: ClientId, state: State) {
+    fn set_state(&mut self, id: ClientId, state: ConsumerState) {
         let Some(client) = self.clients.get_mut(&id) else { return };
         let old = std::mem::replace(&mut client.state, state);
-        let is_pulling = |state| usize::from(matches!(state, State::Pulling { .. }));
+        let is_pulling = |state| usize::from(matches!(state, ConsumerState::Pulling { .. }));
         self.pulling = self.pulling + is_pulling(state) - is_pulling(old);
         self.live = self.live + usize::from(state.has_consumer()) - usize::from(old.has_consumer());
         match state {
-            State::Wanted => drop(self.to_create.insert(id)),
-            State::Queued => self.to_pull.push_back(id),
+            ConsumerState::Wanted => drop(self.to_create.insert(id)),
+            ConsumerState::Queued => self.to_pull.push_back(id),
             _ => {}
         }
     }
 
     fn open(&mut self, id: ClientId, key: EnvironmentKey, after: Position, attempt: u32) {
-        let (state, written, pulled) = (State::Wanted, after, after);
+        let (state, written, pulled) = (ConsumerState::Wanted, after, after);
         let client =
             Client { key, attempt, state, written, pulled, unacknowledged: None, tries: 0 };
         self.clients.insert(id, client);
@@ -327,7 +330,7 @@ impl<Ack> DeliveryRecords<Ack> {
     fn close(&mut self, id: ClientId) {
         if let Some(client) = self.clients.get(&id).filter(|client| client.state.has_consumer()) {
             self.to_delete.push_front(ConsumerId { client: id, attempt: client.attempt });
-            self.set_state(id, State::Wanted);
+            self.set_state(id, ConsumerState::Wanted);
         }
         self.to_create.remove(&id);
         self.clients.remove(&id);
@@ -345,7 +348,7 @@ impl<Ack> DeliveryRecords<Ack> {
     }
 }
 
-impl State {
+impl ConsumerState {
     fn has_consumer(self) -> bool {
         !matches!(self, Self::Wanted | Self::Creating)
     }

@@ -8,13 +8,12 @@ use tokio::{
 };
 
 use super::{
-    install_reach::{InstallReach, Nodes},
-    listing::Listing,
-    members::Identity,
     message::{Answer, Question},
+    total_reach::{Nodes, TotalReach},
 };
 use crate::{
     change::{ChangeId, EnvironmentKey},
+    cluster::{Member, Membership},
     hub::{ChangeIds, Hub, Reach},
 };
 
@@ -23,32 +22,32 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_ENVIRONMENTS_IN_ANSWER: usize = 1000;
 const MAX_ANSWERS_WAITING: usize = 1024;
 
-pub struct Install {
-    pub(super) own: Identity,
-    pub listing: Arc<Listing>,
+pub struct Survey {
+    pub(super) own: Member,
+    pub membership: Arc<Membership>,
     hub: Hub,
     /// `None` with the embedded store, where there is no other node.
     outbox: Option<mpsc::Sender<Question>>,
     pub(super) answers: broadcast::Sender<Arc<Answer>>,
 }
 
-impl Install {
+impl Survey {
     pub(super) fn new(
-        own: Identity,
-        listing: Arc<Listing>,
+        own: Member,
+        membership: Arc<Membership>,
         hub: Hub,
         outbox: Option<mpsc::Sender<Question>>,
     ) -> Self {
-        Self { own, listing, hub, outbox, answers: broadcast::Sender::new(MAX_ANSWERS_WAITING) }
+        Self { own, membership, hub, outbox, answers: broadcast::Sender::new(MAX_ANSWERS_WAITING) }
     }
 
     /// One for each id, in their order.
-    pub async fn reach(&self, changes: &[ChangeIds]) -> Vec<InstallReach> {
+    pub async fn reach(&self, changes: &[ChangeIds]) -> Vec<TotalReach> {
         let (answers, nodes) = self.ask(changes, false).await;
         let sum = |place| {
             let clients: Reach = answers.iter().map(|answer| answer.reaches[place]).sum();
             let done = nodes.silent.is_empty() && !clients.is_anyone_waiting();
-            InstallReach { done, clients, nodes: nodes.clone() }
+            TotalReach { done, clients, nodes: nodes.clone() }
         };
         (0..count_ids(changes)).map(sum).collect()
     }
@@ -80,7 +79,7 @@ impl Install {
         clients.sort_unstable_by_key(|(_, clients)| Reverse(*clients));
         let clients = clients.into_iter().take(MAX_ENVIRONMENTS_IN_ANSWER);
         let clients = clients.map(|(key, count)| (key.as_str().to_owned(), count)).collect();
-        let Identity { id: node, name } = self.own.clone();
+        let Member { id: node, name } = self.own.clone();
         Answer { number: question.number, node, name, reaches, clients }
     }
 
@@ -106,7 +105,7 @@ impl Install {
             let answer = Some(Arc::new(self.answer(&question).await)).filter(fits);
             return answer.map_or_else(own_silence, |answer| (vec![answer], Vec::new()));
         };
-        let Ok(mut silent) = self.listing.read_and_correct().await else { return own_silence() };
+        let Ok(mut silent) = self.membership.read_and_correct().await else { return own_silence() };
         silent.insert(self.own.id.clone(), self.own.name.clone());
 
         let (mut heard, mut answers) = (self.answers.subscribe(), BTreeMap::new());

@@ -1,0 +1,60 @@
+//! The state of a node's use of the catalog.
+
+use std::sync::Arc;
+
+use tokio::time::Instant;
+
+use super::catalog::Catalog;
+use crate::store::StoreError;
+
+pub struct StoreLink {
+    pub state: LinkState,
+    /// As it was last read or written.
+    pub catalog: Arc<Catalog>,
+    /// `None` if the catalog must be read before it is written.
+    pub revision: Option<u64>,
+    /// When the last read or write began that worked.
+    pub read_at: Instant,
+    pub next_read: Instant,
+    /// No read begins before then, however many requests wait.
+    pub retry_at: Instant,
+    /// With the time that it began, and what it writes.
+    pub running: Option<(Instant, Option<Arc<Catalog>>)>,
+    pub is_importing: bool,
+    /// Some node waits for the result of a fetch.
+    pub has_news: bool,
+    /// The other nodes should read what the running write has.
+    pub writes_news: bool,
+    pub renewed_at: Instant,
+    pub durable_at: Instant,
+}
+
+#[derive(Clone, PartialEq)]
+pub enum LinkState {
+    Connecting,
+    Connected,
+    /// Until a write has worked, since a full store can still be read.
+    Lost(StoreError),
+    /// The node takes itself out of the catalog.
+    Leaving,
+    Left,
+}
+
+impl StoreLink {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            state: LinkState::Connecting,
+            catalog: Arc::default(),
+            revision: None,
+            read_at: now,
+            next_read: now,
+            retry_at: now,
+            running: None,
+            is_importing: false,
+            has_news: false,
+            writes_news: false,
+            renewed_at: now,
+            durable_at: now,
+        }
+    }
+}
