@@ -105,7 +105,7 @@ pub struct ServeFlags {
     #[arg(long, env = "FLAGCAST_UNLEASH_FETCH_MODE", value_name = "MODE", help_heading = "Mirror")]
     pub unleash_fetch_mode: Option<String>,
 
-    /// The pause between polls of the flag API [default: 1s]
+    /// The pause between polls of the flag API [default: 1s, or 10s while an environment is not in use]
     #[arg(long, env = "FLAGCAST_POLL", value_name = "DURATION", help_heading = "Mirror")]
     pub poll: Option<String>,
 

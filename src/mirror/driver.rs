@@ -1,6 +1,6 @@
 //! Runs the protocol: it hands over what happens, and does what the protocol says.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -175,7 +175,8 @@ impl Driver {
             Action::Fetch(fetch) => {
                 let key = self.handles.key(fetch.key)?;
                 self.spawn(async move {
-                    Input::Fetch(fetch, fetch_document(&key).await, key.fetcher.last_duration())
+                    let outcome = fetch_document(&key, fetch.fingerprint).await;
+                    Input::Fetch(fetch, outcome, key.fetcher.last_duration())
                 });
             }
             Action::Remove(id, name) => {
@@ -221,8 +222,7 @@ impl Driver {
             }
         }
         self.running.spawn(async move {
-            let clients = hub.report().await.clients;
-            let clients: std::collections::HashMap<_, _> = clients.into_iter().collect();
+            let clients: HashMap<_, _> = hub.report().await.clients.into_iter().collect();
             let has_clients = |key| clients.get(key).is_some_and(|count| *count > 0);
             let all = mirrors.all();
             all.iter()
@@ -232,8 +232,8 @@ impl Driver {
     }
 }
 
-async fn fetch_document(key: &MirrorKey) -> Result<Arc<Document>, Fault> {
-    let outcome = key.fetcher.fetch().await.and_then(|document| {
+async fn fetch_document(key: &MirrorKey, known: Option<u64>) -> Result<Arc<Document>, Fault> {
+    let outcome = key.fetcher.fetch(known).await.and_then(|document| {
         match document.is_of(key.upstream.environment.as_ref()) {
             true => Ok(document),
             false => Err(Cause::Nonsense.with(

@@ -63,7 +63,7 @@ pub(super) struct View {
     heard: (Time, u64),
     /// It has neither a copy nor a fault, shortly after it was configured.
     pub is_starting: bool,
-    /// All its keys are.
+    /// The flag API refuses all its keys.
     pub is_refused: bool,
 }
 

@@ -40,10 +40,11 @@ pub struct Handles {
     is_rearranged: bool,
 }
 
-/// What a mirror's keys say of it together.
-struct Summary {
+/// A mirror's best key: one that works, or else one that is not refused.
+struct BestKey {
     key: Arc<MirrorKey>,
-    rank: (bool, bool),
+    is_refused: bool,
+    is_failing: bool,
     is_starting: bool,
 }
 
@@ -102,18 +103,17 @@ impl Handles {
 
     pub async fn update(&mut self, protocol: &Protocol) {
         let reports: Vec<_> = protocol.keys().collect();
-        let mut summaries = self.summarize(&reports);
+        let mut best_keys = self.best_keys(&reports);
         let ended: Vec<_> =
-            self.mirrors.extract_if(.., |id, _| !summaries.contains_key(id)).collect();
+            self.mirrors.extract_if(.., |id, _| !best_keys.contains_key(id)).collect();
         for (_, (_, offering)) in &ended {
             // Before another mirror of its environment offers anything.
             offering.stop().await;
         }
         for (id, environment, _) in protocol.mirrors() {
-            if let (Entry::Vacant(entry), Some(summary)) =
-                (self.mirrors.entry(id), summaries.get(&id))
+            if let (Entry::Vacant(entry), Some(best)) = (self.mirrors.entry(id), best_keys.get(&id))
             {
-                let key = Arc::clone(&summary.key);
+                let key = Arc::clone(&best.key);
                 let mirror =
                     Arc::new(Mirror::new(id, environment.cloned(), key, self.inputs.clone()));
                 entry.insert((Arc::clone(&mirror), offers::start(mirror, self.hub.clone())));
@@ -129,8 +129,8 @@ impl Handles {
         }
         let mut starting = Vec::new();
         for (id, (mirror, _)) in &self.mirrors {
-            let Some((summary, shown)) = summaries.remove(id).zip(shown.get(id)) else { continue };
-            let Summary { key, rank: (is_refused, _), is_starting } = summary;
+            let Some((best, shown)) = best_keys.remove(id).zip(shown.get(id)) else { continue };
+            let BestKey { key, is_refused, is_starting, .. } = best;
             mirror.show(shown, is_starting, is_refused);
             if !Arc::ptr_eq(&mirror.key(), &key) {
                 *mirror.key.write() = key;
@@ -142,19 +142,22 @@ impl Handles {
         ended.iter().for_each(|(_, (mirror, _))| mirror.retire());
     }
 
-    fn summarize(&self, reports: &[(KeyDigest, KeyReport)]) -> BTreeMap<MirrorId, Summary> {
-        let mut summaries = BTreeMap::<_, Summary>::new();
+    fn best_keys(&self, reports: &[(KeyDigest, KeyReport)]) -> BTreeMap<MirrorId, BestKey> {
+        let mut best_keys = BTreeMap::<_, BestKey>::new();
         for (digest, report) in reports {
             let Some(key) = self.key(*digest) else { continue };
-            let rank = (report.is_refused, report.fault.is_some());
+            let (is_refused, is_failing) = (report.is_refused, report.fault.is_some());
+            let is_better =
+                |best: &BestKey| (is_refused, is_failing) < (best.is_refused, best.is_failing);
             let is_starting = !report.has_copy
                 && report.fault.is_none()
                 && key.added_at.elapsed() < START_TIMEOUT;
-            if summaries.get(&report.mirror).is_none_or(|best| rank < best.rank) {
-                summaries.insert(report.mirror, Summary { key, rank, is_starting });
+            if best_keys.get(&report.mirror).is_none_or(is_better) {
+                best_keys
+                    .insert(report.mirror, BestKey { key, is_refused, is_failing, is_starting });
             }
         }
-        summaries
+        best_keys
     }
 
     fn update_registry(&mut self, starting: Vec<UpstreamKind>) {

@@ -110,7 +110,11 @@ impl StatusReporter {
         match self.seen_copy.replace((id, document.fingerprint)) {
             Some(seen) if seen == (id, document.fingerprint) => return,
             Some((seen, _)) if seen == id => {}
-            Some(_) => warn!(mirror, environment, "the environment has a new client-side key"),
+            Some(_) => warn!(
+                mirror,
+                environment,
+                "the environment has a new client-side key; restart the server-side SDKs that stream, since they listen on the old one"
+            ),
             None => {
                 let flag_api = self.key.upstream.url.host();
                 info!(mirror, environment, flag_api, "the mirror has a copy");

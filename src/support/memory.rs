@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-const LARGE_BYTES: usize = 4 << 20;
+pub const LARGE_BYTES: usize = 4 << 20;
 const CHECK_EVERY: Duration = Duration::from_secs(5);
 
 /// `streams` returns how many have ever been opened, and how many are open.

@@ -6,7 +6,7 @@ use super::registry::register;
 
 const GAUGES: [(&str, &str); 5] = [
     ("age_seconds", "Since the copy was last found equal to the flag API."),
-    ("poll_seconds", "The configured pause between polls."),
+    ("poll_seconds", "The pause between polls that applies now."),
     ("has_copy", "1 once the node has a copy to answer from."),
     ("polling", "1 while this node asks the flag API."),
     ("without_store", "1 while the node can't share the copy, and polls for itself."),

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use crate::{
     flag_system::{Document, UpstreamKind},
     outbound::{Client, ClientError, Hedge, Url},
-    support::blocking,
+    support::{blocking, memory},
 };
 
 /// Of all pages together.
@@ -108,9 +108,18 @@ impl Fetcher {
         }
     }
 
-    pub async fn fetch(&self) -> Result<Arc<Document>, Fault> {
+    /// `known` is the fingerprint of the caller's copy, which may have come from another node.
+    pub async fn fetch(&self, known: Option<u64>) -> Result<Arc<Document>, Fault> {
         let (kind, last) = (self.kind, self.last.lock().clone());
-        let (pages, etag) = match self.hedge.run(|| self.ask(last.as_ref())).await? {
+        let size = last.as_ref().map_or(0, |last| last.document.json.len());
+        if size >= memory::LARGE_BYTES {
+            blocking::compute(move || memory::release_before(size)).await;
+        }
+        let unchanged = last.as_ref().filter(|last| {
+            Some(last.document.fingerprint) == known
+                && last.received_at.elapsed() < ETAG_TRUSTED_FOR
+        });
+        let (pages, etag) = match self.hedge.run(|| self.ask(unchanged)).await? {
             Answer::Unchanged(document) => return Ok(document),
             Answer::Pages(pages, etag) => (pages, etag),
         };
@@ -135,7 +144,6 @@ impl Fetcher {
 
     async fn ask(&self, last: Option<&Known>) -> Result<Answer, Fault> {
         let (mut url, mut pages, mut room) = (self.url.clone(), Vec::new(), MAX_DOCUMENT_BYTES);
-        let last = last.filter(|last| last.received_at.elapsed() < ETAG_TRUSTED_FOR);
         while pages.len() < MAX_PAGES {
             let (head, page) =
                 self.page(&url, room, last.and_then(|it| it.etag.as_ref())).await?.into_parts();

@@ -157,7 +157,11 @@ impl Fetching<'_> {
 
     /// Returns the pause, if there is a reason to ask again soon.
     async fn fetch_document(&mut self) -> Option<Duration> {
-        let outcome = self.fetcher.fetch().await.map_err(|fault| fault.detail);
+        let outcome = self
+            .fetcher
+            .fetch(Some(self.history.current().fingerprint))
+            .await
+            .map_err(|fault| fault.detail);
         let Some(document) = self.api.note(outcome) else {
             // Another node may have found a change that nobody announced.
             (self.failures, self.is_current) = (self.failures + 1, false);

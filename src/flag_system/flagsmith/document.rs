@@ -1,10 +1,10 @@
 //! The parts of the environment document that decide a value.
 
 use serde::{Deserialize, Deserializer};
-use serde_json::Value;
+use serde_json::{Value, value::RawValue};
 
 #[derive(Deserialize)]
-pub struct Document {
+pub struct Document<'a> {
     pub id: Option<i64>,
     pub api_key: String,
     #[serde(default, deserialize_with = "or_default")]
@@ -16,8 +16,9 @@ pub struct Document {
     pub use_identity_overrides_in_local_eval: Option<bool>,
     pub feature_states: Vec<FeatureState>,
     pub project: Project,
-    #[serde(default, deserialize_with = "or_default")]
-    pub identity_overrides: Vec<Identity>,
+    /// Each is an [`Identity`]. There can be a hundred thousand, so they are read one at a time.
+    #[serde(borrow, default, deserialize_with = "or_default")]
+    pub identity_overrides: Vec<&'a RawValue>,
 }
 
 #[derive(Deserialize)]
@@ -76,9 +77,8 @@ pub struct Condition {
 pub struct Identity {
     pub identifier: String,
     pub django_id: Option<u64>,
-    /// A `Vec` would keep room for four, and a document can have a hundred thousand of these lists.
     #[serde(default, deserialize_with = "or_default")]
-    pub identity_features: Box<[FeatureState]>,
+    pub identity_features: Vec<FeatureState>,
 }
 
 #[derive(Deserialize)]

@@ -85,6 +85,7 @@ pub struct Override {
 
 pub struct FlagState {
     pub control: OutcomeIndex,
+    /// Empty without variants. With Flagsmith's feature versioning, each edit would change it.
     pub salt: String,
     /// Each with its share of 100.
     pub variants: Vec<(f64, OutcomeIndex)>,
@@ -113,7 +114,7 @@ struct Outcomes {
 }
 
 impl Engine {
-    pub(super) fn new(document: Document) -> Self {
+    pub(super) fn new(document: Document) -> serde_json::Result<Self> {
         let of_settings = BlindSpot::of_settings(&document);
         let Document { project, feature_states, identity_overrides, .. } = document;
         let mut outcomes = Outcomes::default();
@@ -169,8 +170,11 @@ impl Engine {
             feature.overrides.iter().for_each(|it| overridden_by[it.segment].push(index));
         }
 
-        let mut identities = HashMap::<_, Vec<_>>::new();
+        outcomes.table.reserve(identity_overrides.len());
+        outcomes.results.reserve(identity_overrides.len());
+        let mut identities = HashMap::<_, Vec<_>>::with_capacity(identity_overrides.len());
         for identity in identity_overrides {
+            let identity: document::Identity = serde_json::from_str(identity.get())?;
             let overrides = identities.entry(identity.identifier).or_default();
             overrides.reserve_exact(identity.identity_features.len());
             for state in identity.identity_features {
@@ -183,7 +187,7 @@ impl Engine {
 
         let mut in_id_order: Vec<_> = (0..features.len()).collect();
         in_id_order.sort_by_key(|index| features[*index].id);
-        Self {
+        Ok(Self {
             id: document.id,
             project_id: project.id,
             hides_sensitive_data: document.hide_sensitive_data == Some(true),
@@ -209,7 +213,7 @@ impl Engine {
             identities,
             table: outcomes.table.into(),
             results: outcomes.results,
-        }
+        })
     }
 
     /// Whether Flagsmith stores the traits that come with this kind of key.
@@ -284,7 +288,8 @@ impl Outcomes {
         reason: &'static str,
         identity_id: Option<u64>,
     ) -> FlagState {
-        let (salt, enabled, state_id) = (state.salt(), state.enabled, state.django_id);
+        let salt = if state.variants.is_empty() { String::new() } else { state.salt() };
+        let (enabled, state_id) = (state.enabled, state.django_id);
         let feature = state.feature.id;
         let result = |value, variant| {
             let digest = flag_digest(feature, enabled, &value);

@@ -25,7 +25,7 @@ use super::{
 use crate::{
     change::{EnvironmentKey, Time},
     flag_system::json::unreadable,
-    support::text,
+    support::{memory, text},
 };
 
 pub const DOCUMENT_ROUTE: &str = "/api/v1/environment-document/";
@@ -81,9 +81,10 @@ impl Snapshot {
     }
 
     fn read(json: Vec<u8>, updated_at: Option<Value>) -> serde_json::Result<Self> {
+        memory::release_before(json.len());
         let document: Document = serde_json::from_slice(&json)?;
         let digest_of_rules = targeting::digest_of_rules(&document.project.segments);
-        let engine = Engine::new(document);
+        let engine = Engine::new(document)?;
         let content = Content::of(serde_json::from_slice(&json)?)?;
         Ok(Self {
             updated_at: updated_at.and_then(|time| scalar::print(&time).parse().ok()),

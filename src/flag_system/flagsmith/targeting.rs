@@ -63,8 +63,6 @@ impl Targeting {
 impl Hash for FlagState {
     fn hash<H: Hasher>(&self, hasher: &mut H) {
         let Self { control, salt, variants } = self;
-        // With Flagsmith's feature versioning, each edit gives a state a new id, and so a new salt.
-        let salt = (!variants.is_empty()).then_some(salt);
         (control, salt, variants.len()).hash(hasher);
         variants.iter().for_each(|(share, pick)| (share.to_bits(), pick).hash(hasher));
     }

@@ -45,8 +45,8 @@ pub struct KeyEntry {
 pub struct Checks {
     /// When the last fetch began that gave the copy's content.
     pub checked_at: Option<Time>,
-    /// The same for the last fetch that was asked for, or was a new poller's first. Another may show in
-    /// the catalog only after a second.
+    /// The same for the last fetch that a hint asked for, or that was a new poller's first. Requests wait
+    /// for this, since `checked_at` can also change for a fetch from before they came.
     pub refreshed_at: Option<Time>,
     /// In a row, on all nodes together.
     pub failures: u32,

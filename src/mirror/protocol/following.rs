@@ -11,7 +11,7 @@ use super::{
     peers::Liveness,
     replica::{Polling, Replica},
 };
-use crate::{change::EnvironmentKey, upstream::Cause};
+use crate::change::EnvironmentKey;
 
 impl Protocol {
     /// The key's document is that of `environment`. So are those of its mirror's other keys.
@@ -63,9 +63,7 @@ impl Protocol {
             if let Some(entry) = entry.filter(|entry| entry.mirror == key.mirror) {
                 let is_own = poller == Some(cx.node) || (replica.is_alone() && key.has_fetched);
                 if !is_own {
-                    if entry.checks.fault.as_ref().is_some_and(|it| it.cause != Cause::Stale) {
-                        replica.forget_stale_documents();
-                    }
+                    entry.checks.fault.iter().for_each(|fault| replica.note_fault(fault));
                     key.follow(cx, &entry.checks);
                 }
             }
@@ -119,9 +117,9 @@ impl Protocol {
             {
                 polling.add(&entry.checks);
             }
-            if entry.poller.is_some() && entry.checks.failures == 0 && polling.liveness.is_none() {
+            if is_live && entry.checks.failures == 0 && polling.liveness.is_none() {
                 polling.liveness = Some(liveness);
-                if is_live && entry.poller != Some(self.cx.node) && entry.checks.is_healthy() {
+                if entry.poller != Some(self.cx.node) && entry.checks.is_healthy() {
                     polling.key_elsewhere = Some(*digest);
                 }
             }

@@ -40,7 +40,7 @@ pub enum Gate {
     /// The client may have heard of a change from another node, and only the flag API can tell.
     Alone {
         since: Instant,
-        /// When the last fetch began that has ended.
+        /// When the last fetch began that gave the copy's content.
         fetched_at: Option<Instant>,
         is_failing: bool,
     },

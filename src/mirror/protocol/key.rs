@@ -133,18 +133,14 @@ impl Key {
         self.has_fetched && self.checks.is_healthy()
     }
 
-    pub fn poll(&self, is_in_use: bool) -> Duration {
-        self.settings.poll.unwrap_or(if is_in_use { DEFAULT_POLL } else { IDLE_POLL })
-    }
-
     /// One slow answer does not make a slow API.
     pub fn usual_duration(&self) -> Duration {
         self.took[0].min(self.took[1])
     }
 
-    pub fn pause_after_failure(&self, is_in_use: bool) -> Duration {
+    pub fn pause_after_failure(&self, poll: Duration, is_in_use: bool) -> Duration {
         let longest = if is_in_use { LONGEST_PAUSE_AFTER_FAILURE } else { IDLE_POLL };
-        let backoff = Backoff::new(self.poll(true).min(DEFAULT_POLL), longest);
+        let backoff = Backoff::new(poll.min(DEFAULT_POLL), longest);
         match self.checks.is_refused {
             true => REFUSED_KEY_POLL,
             false => backoff.after(self.checks.failures).mul_f64(self.jitter),

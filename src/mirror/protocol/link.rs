@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use super::catalog::Catalog;
+use super::{catalog::Catalog, ids::KeyDigest};
 use crate::store::StoreError;
 
 pub struct StoreLink {
@@ -20,11 +20,12 @@ pub struct StoreLink {
     pub retry_at: Instant,
     /// With the time that it began, and what it writes.
     pub running: Option<(Instant, Option<Arc<Catalog>>)>,
-    pub is_importing: bool,
+    /// The keys that the running import is for.
+    pub importing: Vec<KeyDigest>,
     /// Some node waits for the result of a fetch.
-    pub has_news: bool,
+    pub has_awaited_result: bool,
     /// The other nodes should read what the running write has.
-    pub writes_news: bool,
+    pub is_write_urgent: bool,
     pub renewed_at: Instant,
     pub durable_at: Instant,
 }
@@ -50,9 +51,9 @@ impl StoreLink {
             next_read: now,
             retry_at: now,
             running: None,
-            is_importing: false,
-            has_news: false,
-            writes_news: false,
+            importing: Vec::new(),
+            has_awaited_result: false,
+            is_write_urgent: false,
             renewed_at: now,
             durable_at: now,
         }

@@ -96,6 +96,8 @@ pub struct Content {
 
 pub struct Fetch {
     pub key: KeyDigest,
+    /// Of the node's copy.
+    pub fingerprint: Option<u64>,
     pub(super) mirror: MirrorId,
     pub(super) began: Instant,
     pub(super) began_at: Time,

@@ -56,8 +56,8 @@ impl Protocol {
         let mut old = std::mem::take(&mut self.keys);
         for settings in settings {
             let (digest, environment) = (settings.digest, settings.environment.clone());
-            let is_same =
-                |key: &Key| environment.is_none() || key.settings.environment == environment;
+            let mirror = settings.mirror_of(environment.as_ref());
+            let is_same = |key: &Key| environment.is_none() || key.mirror == mirror;
             let key = match old.remove(&digest).filter(is_same) {
                 Some(key) => key.with_settings(settings),
                 None => Key::new(settings, now),
@@ -193,7 +193,7 @@ impl Protocol {
             mirror: key.mirror,
             has_copy: replica.has_copy(),
             checked_at: replica.polling.checked_at,
-            poll: key.poll(replica.is_in_use()),
+            poll: replica.poll(),
             fault: key.checks.fault.clone(),
             is_refused: key.checks.is_refused,
             is_polling: key.polls(replica.is_alone()),

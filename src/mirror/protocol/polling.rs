@@ -25,6 +25,16 @@ use crate::{
 /// The pause is at least this many times as long as a fetch, so that a slow API is not kept busy.
 const PAUSE_PER_FETCH: u32 = 4;
 
+/// In the order in which they go.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct DueFetch {
+    can_wait: bool,
+    since: Instant,
+    digest: KeyDigest,
+    queue: Queue,
+    is_spare: bool,
+}
+
 impl Queue {
     /// For each flag API.
     fn max_in_flight(self) -> usize {
@@ -37,13 +47,12 @@ impl Queue {
 }
 
 impl Protocol {
-    /// Those that have waited longest go first.
     pub(super) fn start_fetches(&mut self) {
         let mut in_flight = BTreeMap::<(u64, Queue), usize>::new();
         for key in self.keys.values() {
             key.fetching.inspect(|it| *in_flight.entry((key.settings.api, *it)).or_default() += 1);
         }
-        for (_, digest, queue, is_spare) in self.due_fetches() {
+        for DueFetch { digest, queue, is_spare, .. } in self.due_fetches() {
             let (cx, Some(key)) = (&mut self.cx, self.keys.get_mut(&digest)) else { continue };
             let Some(replica) = self.replicas.get_mut(&key.mirror) else { continue };
             let count = in_flight.entry((key.settings.api, queue)).or_default();
@@ -53,10 +62,13 @@ impl Protocol {
                 continue;
             }
             (*count, key.fetching) = (*count + 1, Some(queue));
+            let is_main =
+                !is_spare && (key.checks.is_healthy() || !replica.polling.has_working_key);
             let is_awaited = !key.has_fetched || replica.is_fetch_wanted();
-            let (basis, others) = replica.begin_fetch(is_spare);
+            let (basis, others) = replica.begin_fetch(is_main);
             cx.actions.push(Action::Fetch(Fetch {
                 key: digest,
+                fingerprint: replica.fingerprint(),
                 mirror: key.mirror,
                 began: cx.now,
                 began_at: cx.time,
@@ -68,7 +80,7 @@ impl Protocol {
     }
 
     /// A mirror polls with the first of its keys that works. The others that work are spares.
-    fn due_fetches(&mut self) -> Vec<(Instant, KeyDigest, Queue, bool)> {
+    fn due_fetches(&mut self) -> Vec<DueFetch> {
         let (mut due, mut has_working_key) = (Vec::new(), BTreeSet::new());
         for (digest, key) in &self.keys {
             let replica = &self.replicas[&key.mirror];
@@ -88,7 +100,8 @@ impl Protocol {
             };
             let at = key.rests_since + pause(&self.cx, key, replica, is_spare);
             if key.fetching.is_none() && !replica.is_storing() && self.cx.has_come(at) {
-                due.push((at, *digest, queue, is_spare));
+                let can_wait = replica.is_idle() && !replica.is_fetch_wanted();
+                due.push(DueFetch { can_wait, since: at, digest: *digest, queue, is_spare });
             }
         }
         due.sort_unstable();
@@ -112,12 +125,12 @@ impl Protocol {
         if key.mirror != fetch.mirror || !key.polls(replica.is_alone()) {
             return key.has_fetched = false;
         }
-        self.link.has_news |= fetch.is_awaited;
+        self.link.has_awaited_result |= fetch.is_awaited;
         let fault = match outcome {
             Ok(document) if replica.is_of_another_environment(&document) => Cause::Nonsense.with(
                 "its document is another environment's; check the url, and any cache before it",
             ),
-            Ok(document) if replica.has_overtaken(&fetch, &document) => {
+            Ok(document) if replica.has_later_copy_than(&fetch, &document) => {
                 return replica.want_fetch_after(PAUSE_BEFORE_HINT);
             }
             Ok(document) => match replica.judge(cx, &document) {
@@ -134,12 +147,11 @@ impl Protocol {
                 }
             },
             Err(fault) => {
-                replica.forget_stale_documents();
+                replica.note_fault(&fault);
                 fault
             }
         };
         key.fail(cx, fault);
-        replica.end_fetch(cx, &fetch, false);
     }
 
     fn accept(&mut self, mut fetch: Fetch, document: Arc<Document>) {
@@ -153,27 +165,27 @@ impl Protocol {
         }
         let Some(replica) = self.replicas.get_mut(&self.keys[&fetch.key].mirror) else { return };
         if replica.id != fetch.mirror && replica.knows_copy() {
-            if replica.has_overtaken(&fetch, &document) || !replica.has_copy() {
+            if replica.has_later_copy_than(&fetch, &document) || !replica.has_copy() {
                 return replica.want_fetch_after(PAUSE_BEFORE_HINT);
             }
             history = replica.history();
         }
         replica.accept(&mut self.cx, &fetch, document, history);
-        replica.end_fetch(&mut self.cx, &fetch, true);
+        replica.note_check(&mut self.cx, &fetch);
     }
 }
 
 /// From the end of the key's last fetch to its next.
 fn pause(cx: &Context, key: &Key, replica: &Replica, is_spare: bool) -> Duration {
-    let (poll, took) = (key.poll(replica.is_in_use()), key.usual_duration());
-    let (usual, early) = replica.pauses(cx, poll);
+    let (poll, took) = (replica.poll(), key.usual_duration());
+    let (usual, early) = replica.pauses(cx);
     // A request that waits does not outweigh a slow API, but a hint does.
     let early = early.map(|pause| match pause < PAUSE_WHILE_AWAITED {
         true => pause.max(took),
         false => pause.max(took * PAUSE_PER_FETCH),
     });
     if key.checks.failures > 0 {
-        key.pause_after_failure(!replica.is_idle() || !replica.has_copy())
+        key.pause_after_failure(poll, !replica.is_idle() || !replica.has_copy())
     } else if is_spare {
         poll.max(SPARE_KEY_POLL)
     } else if !key.has_fetched {

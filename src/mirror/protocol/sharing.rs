@@ -65,7 +65,7 @@ impl Protocol {
             LinkState::Leaving => LinkState::Leaving,
             _ => LinkState::Connected,
         };
-        self.cx.heartbeat.has_written |= std::mem::take(&mut link.writes_news);
+        self.cx.heartbeat.has_written |= std::mem::take(&mut link.is_write_urgent);
         (link.catalog, link.read_at, link.renewed_at) = (catalog, began, began);
         self.follow_catalog();
     }
@@ -86,7 +86,7 @@ impl Protocol {
     }
 
     fn start_import(&mut self) {
-        if self.link.revision.is_none() || self.link.is_importing {
+        if self.link.revision.is_none() || !self.link.importing.is_empty() {
             return;
         }
         let mut wanted = Vec::new();
@@ -95,18 +95,18 @@ impl Protocol {
             wanted.extend(key.needs_import.then_some(*digest));
         }
         if !wanted.is_empty() {
-            self.link.is_importing = true;
+            self.link.importing = wanted.clone();
             self.cx.actions.push(Action::Import(wanted));
         }
     }
 
     pub(super) fn end_import(&mut self, outcome: Result<Vec<Import>, StoreError>) {
-        self.link.is_importing = false;
+        let asked = std::mem::take(&mut self.link.importing);
         let imports = match outcome {
             Ok(imports) => imports,
             Err(cause) => return self.lose_store(cause),
         };
-        self.keys.values_mut().for_each(|key| key.needs_import = false);
+        self.keys.iter_mut().for_each(|(digest, key)| key.needs_import &= !asked.contains(digest));
         for import in imports {
             let Some(key) = self.keys.get_mut(&import.key) else { continue };
             if !import.content.document.is_of(key.settings.environment.as_ref()) {

@@ -89,6 +89,7 @@ fn a_restored_flag_api_is_followed_after_two_minutes() {
         world.api.edit();
         world.run(seconds(3));
         world.api.current = backup;
+        world.api.revoked = Some(world::KEYS[1]);
         world.run(seconds(115));
         world.promises.allow_going_back_to(backup);
         world.run(seconds(35));

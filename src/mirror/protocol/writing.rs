@@ -28,16 +28,18 @@ impl Protocol {
         }
 
         let is_edited = next != *link.catalog;
-        let is_due = has_lease && (link.has_news || cx.has_come(link.renewed_at + RENEW_EVERY));
+        let is_due =
+            has_lease && (link.has_awaited_result || cx.has_come(link.renewed_at + RENEW_EVERY));
         if !is_edited && !is_due && link.state == LinkState::Connected {
             return None;
         }
-        link.writes_news = std::mem::take(&mut link.has_news) || is_edited;
+        link.is_write_urgent = std::mem::take(&mut link.has_awaited_result) || is_edited;
         let is_durable = is_edited || cx.now - link.durable_at >= DURABLE_EVERY;
         if is_durable {
             link.durable_at = cx.now;
         }
         self.add_what_can_wait(&mut next);
+        self.renew_and_prune(&mut next);
         Some((next, is_durable))
     }
 
@@ -65,7 +67,7 @@ impl Protocol {
                 checks: Checks::default(),
             });
             entry.poller = own.filter(|_| polls);
-            if replica.has_checked(next.copies.get(&key.mirror)) {
+            if replica.is_latest(next.copies.get(&key.mirror)) {
                 let is_later = key.moved_from == Some(entry.mirror) || key.is_confirmed();
                 if entry.mirror != key.mirror && (!key.is_disputed || is_later) {
                     (entry.mirror, entry.moved_from) = (key.mirror, key.moved_from);
@@ -84,7 +86,7 @@ impl Protocol {
             let is_own = |entry: &KeyEntry| entry.poller == Some(cx.node);
             let was_own = old.keys.get(digest).is_some_and(is_own);
             if let Some(entry) = next.keys.get_mut(digest).filter(|it| was_own || is_own(it))
-                && self.replicas[&key.mirror].has_checked(next.copies.get(&key.mirror))
+                && self.replicas[&key.mirror].is_latest(next.copies.get(&key.mirror))
             {
                 entry.checks = key.checks.clone();
             }
@@ -95,9 +97,12 @@ impl Protocol {
         if next.readers != old.readers {
             next.readers_stamp = cx.next_number();
         }
-        next.leases.insert(cx.node, cx.next_number());
+    }
 
-        // What no node has used for as long as the store keeps pieces.
+    /// Removes expired leases, and what no node has used for as long as the store keeps pieces.
+    fn renew_and_prune(&mut self, next: &mut Catalog) {
+        let cx = &mut self.cx;
+        next.leases.insert(cx.node, cx.next_number());
         let is_recent = |at: Time| cx.time.since(at) < KEPT_FOR;
         next.keys.retain(|digest, entry| {
             self.keys.contains_key(digest)

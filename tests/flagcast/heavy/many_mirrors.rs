@@ -132,7 +132,8 @@ async fn only_the_environments_in_use_are_polled_each_second() {
     let heard_after = edited_at.elapsed();
     println!("{rate} requests a second; an edit was heard after {heard_after:.2?}");
     assert!(rate <= 5.0 && heard_after < Duration::from_secs(2));
+    *banner.lock() = "newer";
     for (node, idle) in nodes.iter().zip(["7", "8", "9"]) {
-        assert_eq!(value_of("banner", &get(node, FLAGS, idle).await.json()), "new");
+        assert_eq!(value_of("banner", &get(node, FLAGS, idle).await.json()), "newer");
     }
 }

@@ -177,7 +177,9 @@ async fn a_copy_that_does_not_fit_on_the_disk_leaves_nothing_behind() {
         .await;
     let (node, mut rng) = (&nodes[0], fastrand::Rng::with_seed(1));
     let large: String = std::iter::repeat_with(|| rng.alphanumeric()).take(5 << 20).collect();
-    flagsmith.set_banner(large);
+    flagsmith.delay(|_| tokio::time::sleep(seconds(1) * 2 / 3));
+    flagsmith.set_banner(&*large);
+    eventually("clients get it", async || banner(node).await == large).await;
     until_status(node, |it| it["without_store"] == true).await;
     flagsmith.set_banner("small");
     until_banner(node, "small").await;

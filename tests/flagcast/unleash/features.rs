@@ -9,7 +9,7 @@ use super::{Mirrored, Sdk, get_features};
 use crate::{
     mirror,
     support::{
-        Backend, Flagsmith, Node, eventually,
+        Backend, Flagsmith, Nats, Node, eventually,
         flagsmith::SERVER_KEY,
         seconds,
         unleash::{ALL_PROJECTS, FEATURES, FRONTEND, ONE_PROJECT, Unleash, feature, segment},
@@ -195,4 +195,25 @@ async fn a_few_seconds_of_401_reach_no_sdk() {
     unleash.state.lock().tokens = tokens;
     unleash.set_dark_mode(true);
     sdk.until_dark_mode(true).await;
+}
+
+#[tokio::test]
+async fn a_304_brings_back_no_document_that_another_node_has_replaced() {
+    let (nats, unleash) = tokio::join!(Nats::start(), Unleash::start());
+    let setup = || unleash.mirrored_by(Node::on(&nats.url(), Backend::Shared));
+    let count = async |node: &Node| {
+        names(&get_features(node, ALL_PROJECTS, "", &[SPEC]).await.json()).len()
+    };
+    let first = setup().start().await;
+    assert_eq!(count(&first).await, 2);
+    first.process.freeze().await;
+    unleash.state.lock().features.pop();
+    let mut second = setup().start().await;
+    eventually("the other node has found it", async || count(&second).await == 1).await;
+
+    first.process.signal(libc::SIGCONT);
+    assert_eq!(count(&first).await, 1);
+    second.process.kill();
+    unleash.until_polled(6).await;
+    assert_eq!(count(&first).await, 1);
 }

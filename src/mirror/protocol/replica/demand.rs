@@ -4,19 +4,25 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::state::{Polling, Replica};
+use super::state::{AwaitedCheck, Polling, Replica, Standing};
 use crate::{
     mirror::protocol::{
         context::Context,
         peers::Liveness,
         timings::{
-            CHECK_TIMEOUT, DEFAULT_POLL, IDLE_AFTER, PAUSE_BEFORE_HINT, POLLER_SILENT_AFTER,
+            CHECK_TIMEOUT, DEFAULT_POLL, IDLE_AFTER, IDLE_POLL, PAUSE_BEFORE_HINT,
+            POLLER_SILENT_AFTER,
         },
     },
-    upstream::Announcement,
+    upstream::{Announcement, Cause, Fault},
 };
 
 impl Replica {
+    /// The pause between polls.
+    pub fn poll(&self) -> Duration {
+        self.polling.poll.unwrap_or(if self.is_in_use() { DEFAULT_POLL } else { IDLE_POLL })
+    }
+
     pub fn is_in_use(&self) -> bool {
         self.demand.used_at.is_some()
     }
@@ -53,7 +59,8 @@ impl Replica {
     }
 
     /// The pause after a fetch that worked, and the least pause if a fetch is wanted early.
-    pub fn pauses(&self, cx: &Context, poll: Duration) -> (Duration, Option<Duration>) {
+    pub fn pauses(&self, cx: &Context) -> (Duration, Option<Duration>) {
+        let poll = self.poll();
         let usual = self.demand.recheck.pause(cx.now).map_or(poll, |pause| pause.min(poll));
         (usual, self.demand.wanted_after)
     }
@@ -66,11 +73,14 @@ impl Replica {
         let is_awaited = self.demand.awaited_check.is_some();
         match polling.liveness {
             Some(Liveness::Silent | Liveness::Unknown) if is_awaited => self.extend_check(cx),
-            Some(Liveness::Silent) if !self.is_idle() => self.await_check(cx),
+            Some(Liveness::Silent) if !self.is_idle() && !polling.is_failing() => {
+                self.await_check(cx)
+            }
             _ => {}
         }
-        if let Some((before, until)) = self.demand.awaited_check {
-            let is_checked = before != polling.refreshed_at && !self.is_storing();
+        if let Some(AwaitedCheck { after, until }) = self.demand.awaited_check {
+            let has_result = !self.is_storing() && self.standing() != Standing::Behind;
+            let is_checked = after != polling.refreshed_at && has_result;
             if is_checked || polling.is_failing() || cx.has_come(until) {
                 self.demand.awaited_check = None;
             }
@@ -78,8 +88,12 @@ impl Replica {
         self.demand.used_at.take_if(|at| cx.now - *at >= IDLE_AFTER);
     }
 
-    pub fn forget_stale_documents(&mut self) {
-        self.judge.forget_stale_documents();
+    /// An outage does not count towards taking an old document for a restore. A revoked key among
+    /// the others is no outage.
+    pub fn note_fault(&mut self, fault: &Fault) {
+        if ![Cause::Stale, Cause::KeyRefused].contains(&fault.cause) {
+            self.judge.forget_stale_documents();
+        }
     }
 
     /// For a node's first copy. After an outage or a restore, other nodes may have a later one.
@@ -98,6 +112,7 @@ impl Replica {
     }
 
     fn extend_check(&mut self, cx: &Context) {
-        self.demand.awaited_check = Some((self.polling.refreshed_at, cx.now + CHECK_TIMEOUT));
+        self.demand.awaited_check =
+            Some(AwaitedCheck { after: self.polling.refreshed_at, until: cx.now + CHECK_TIMEOUT });
     }
 }

@@ -17,10 +17,10 @@ use crate::{
 };
 
 impl Replica {
-    /// Returns the version of the copy, and the copies that differ from it. A spare key's fetch does not
-    /// stand in for one that is wanted early.
-    pub fn begin_fetch(&mut self, is_spare: bool) -> (Version, Vec<Unsettled>) {
-        self.demand.wanted_after.take_if(|_| !is_spare);
+    /// Returns the version of the copy, and the copies that differ from it. Only a fetch with the mirror's
+    /// main key counts as the one that was wanted early.
+    pub fn begin_fetch(&mut self, is_main_key: bool) -> (Version, Vec<Unsettled>) {
+        self.demand.wanted_after.take_if(|_| is_main_key);
         let stored = self.rival.as_ref().map(|rival| {
             let edition = rival.history.as_ref().map(History::current).unwrap_or_default();
             (rival.version.clone(), edition)
@@ -51,7 +51,7 @@ impl Replica {
     }
 
     /// Whether another copy has come since the fetch began, which may be later than its document.
-    pub fn has_overtaken(&self, fetch: &Fetch, document: &Document) -> bool {
+    pub fn has_later_copy_than(&self, fetch: &Fetch, document: &Document) -> bool {
         let latest = self.found.as_ref().or(self.copy.as_ref());
         latest.is_some_and(|copy| {
             !fetch.basis.includes(&copy.version) && copy.fingerprint() != document.fingerprint
@@ -76,9 +76,13 @@ impl Replica {
         verdict
     }
 
-    /// Whether this node's fetches tell of that entry. Those that found a new copy show in the catalog
-    /// together with the copy, and no sooner.
-    pub fn has_checked(&self, entry: Option<&StoredCopy>) -> bool {
+    pub fn fingerprint(&self) -> Option<u64> {
+        self.copy.as_ref().map(LocalCopy::fingerprint)
+    }
+
+    /// Whether that is the copy which this node's last fetch gave. Only then may the catalog say that it
+    /// was checked.
+    pub fn is_latest(&self, entry: Option<&StoredCopy>) -> bool {
         let latest = self.found.as_ref().or(self.copy.as_ref());
         latest.map(|copy| &copy.version) == entry.map(|entry| &entry.version)
     }

@@ -23,7 +23,7 @@ impl Replica {
                     && (self.has_copy() || !self.is_storing()) =>
             {
                 if let Role::Alone { .. } = self.role {
-                    self.leave_alone();
+                    self.end_working_alone();
                 }
                 self.role = Role::Shared { read_at, is_leased, is_held: self.is_held(cx) };
                 if let Some((copy, stored)) = self.copy.as_ref().zip(self.stored.as_ref()) {
@@ -55,13 +55,13 @@ impl Replica {
         waiting.is_some_and(|stored| !cx.has_come(stored.since + READ_LEASE))
     }
 
-    /// After each fetch that has told something, good or bad.
-    pub fn end_fetch(&mut self, cx: &mut Context, fetch: &Fetch, has_worked: bool) {
+    /// After a fetch that gave the copy's content.
+    pub fn note_check(&mut self, cx: &mut Context, fetch: &Fetch) {
         let Role::Alone { fetched_at, repeat_at, .. } = &mut self.role else { return };
         *fetched_at = Some(fetch.began).max(*fetched_at);
         // Another node may have given its older copy a later time. Only a copy that was just checked
         // may outdo that.
-        if repeat_at.take_if(|at| has_worked && cx.now >= *at).is_some() {
+        if repeat_at.take_if(|at| cx.now >= *at).is_some() {
             self.send_local_event(cx, true);
         }
     }
@@ -80,7 +80,9 @@ impl Replica {
             // The node may have been frozen, so what it had found could be very old.
             let found = self.found.take();
             self.copy = self.copy.take().or(found);
-            self.want_fetch_after(Duration::ZERO);
+            if !self.is_idle() {
+                self.want_fetch_after(Duration::ZERO);
+            }
         }
         let Some(copy) = &self.copy else { return };
         // That may also be a stored copy whose announcement did not come.
@@ -96,7 +98,7 @@ impl Replica {
     }
 
     /// The announcement of a copy that this node has just stored does for a repeat.
-    fn leave_alone(&mut self) {
+    fn end_working_alone(&mut self) {
         let is_to_announce = |stored: &Sighting| stored.is_own && !stored.copy.is_announced;
         if self.announced.repeat.is_some() && self.stored.as_ref().is_some_and(is_to_announce) {
             self.announced.repeat = Some(Repeat::UnlessLaterThan(self.time));

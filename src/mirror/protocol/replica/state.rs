@@ -107,7 +107,7 @@ pub struct Polling {
     pub checked_at: Option<Time>,
     pub refreshed_at: Option<Time>,
     has_fault: bool,
-    has_working_key: bool,
+    pub has_working_key: bool,
     /// Of the node that polls with the first working key.
     pub liveness: Option<Liveness>,
     /// The first working key that another node polls with.
@@ -124,8 +124,15 @@ pub(super) struct Demand {
     /// A fetch is wanted early, this long after the last.
     pub wanted_after: Option<Duration>,
     pub recheck: Recheck,
-    /// Answers wait for a refresh after that one, until then.
-    pub awaited_check: Option<(Option<Time>, Instant)>,
+    pub awaited_check: Option<AwaitedCheck>,
+}
+
+/// Answers wait for the flag API to confirm the copy.
+#[derive(Clone, Copy)]
+pub(super) struct AwaitedCheck {
+    /// The wait ends when [`Polling::refreshed_at`] is no longer this.
+    pub after: Option<Time>,
+    pub until: Instant,
 }
 
 /// The environment's changes, as far as this node has heard.
@@ -134,8 +141,9 @@ pub(super) struct Announced {
     /// False until the store was asked, and after a resync.
     pub is_known: bool,
     pub greatest: Time,
-    /// As it was when the latest read of the catalog began, and when the last one did that has ended.
+    /// `greatest` when a read of the catalog last began.
     pub at_read_start: Time,
+    /// The same for the read that gave the catalog which the node has.
     pub before_read: Time,
     pub last_stamp: u64,
     /// The fingerprint of the last copy that this node's clients were told of.
