@@ -9,7 +9,7 @@ flagsmith:
   # Who answers /identities/. auto: the nodes, with the traits that Flagsmith has stored.
   # forward: Flagsmith. local: the nodes, without stored traits. Default: auto.
   identities: ""
-  # The pause between polls, such as 500ms or 30s. Default: 1s.
+  # The pause between polls, such as 500ms or 30s. Default: 1s, or 10s while not in use.
   poll: ""
   # Optional: the secret of a Flagsmith webhook that posts to /hooks/flagsmith.
   webhookSecret:

@@ -296,7 +296,7 @@ tests:
           - exp_labels: {severity: critical, job: flagcast, mirror: revoked}
             exp_annotations:
               summary: The flag API refuses one of flagcast's server keys.
-              description: "Mirror revoked finds no more changes, and refuses SDKs that send that key."
+              description: "Mirror revoked finds no more changes with that key, and refuses SDKs that send it."
 
   - name: a restart of NATS is no alert, but a node that goes on polling for itself is
     interval: 1m

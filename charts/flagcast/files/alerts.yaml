@@ -162,7 +162,7 @@ groups:
           severity: critical
         annotations:
           summary: The flag API refuses one of flagcast's server keys.
-          description: "Mirror {{ $labels.mirror }} finds no more changes, and refuses SDKs that send that key."
+          description: "Mirror {{ $labels.mirror }} finds no more changes with that key, and refuses SDKs that send it."
 
       - alert: FlagcastMirrorWithoutStore
         expr: sum by (namespace, job, instance) (flagcast_mirror_without_store{job="flagcast"}) > 0
