@@ -189,12 +189,14 @@ impl Protocol {
                 StoreError::new("the stored copy is damaged, or differs from this node's")
             }),
         });
+        // While the stored copy is loading, the flag API's fault is no reason to refuse a request.
+        let is_loading = !replica.has_copy() && replica.knows_copy() && !replica.is_alone();
         KeyReport {
             mirror: key.mirror,
             has_copy: replica.has_copy(),
             checked_at: replica.polling.checked_at,
             poll: replica.poll(),
-            fault: key.checks.fault.clone(),
+            fault: key.checks.fault.clone().filter(|_| !is_loading),
             is_refused: key.checks.is_refused,
             is_polling: key.polls(replica.is_alone()),
             store_fault,

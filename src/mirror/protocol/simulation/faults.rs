@@ -58,9 +58,10 @@ impl World {
             StopNode => self.stop(index),
             BackUpStore => self.backup = self.store.clone(),
             RestoreStore => {
-                let until = self.now + self.millis(1500..4000);
+                let until = self.now + self.millis(2000..4000);
                 (0..self.nodes.len()).for_each(|index| self.cut_off(index, until));
-                self.run_with_edits(super::seconds(1));
+                // Answers on their way, and the read leases that they give, end before the restore.
+                self.run_with_edits(super::seconds(3) / 2);
                 self.store = self.backup.clone();
                 self.promises.forget_floors();
             }
