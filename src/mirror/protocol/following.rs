@@ -22,9 +22,11 @@ impl Protocol {
         for key in self.keys.values_mut().filter(is_moved).filter(|_| from != to) {
             (key.mirror, key.moved_from) = (to, Some(from));
         }
-        let was_in_use = self.replicas[&from].is_in_use();
+        let former = &self.replicas[&from];
+        let (was_in_use, history) = (former.is_in_use(), former.history().clone());
         let replica = self.replicas.entry(to).or_insert_with(|| {
             let mut replica = Replica::new(to, Some(environment.clone()));
+            replica.former_history = history;
             replica.observe(&mut self.cx, self.link.catalog.copies.get(&to), self.link.read_at);
             replica
         });

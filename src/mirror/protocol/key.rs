@@ -9,8 +9,8 @@ use super::{
     context::Context,
     ids::{KeyDigest, MirrorId},
     timings::{
-        CLAIM_DELAY_AFTER_FAILURE, DEFAULT_POLL, IDLE_POLL, KEY_REFUSED_AFTER,
-        LONGEST_PAUSE_AFTER_FAILURE, REFUSED_KEY_POLL,
+        CLAIM_TURN, DEFAULT_POLL, IDLE_POLL, KEY_REFUSED_AFTER, LONGEST_PAUSE_AFTER_FAILURE,
+        REFUSED_KEY_POLL,
     },
 };
 use crate::{
@@ -195,11 +195,14 @@ impl Key {
         );
     }
 
+    /// Nodes whose own fetches have not failed go first, and the one that has just given up goes last.
     pub fn claim_delay(&self, cx: &mut Context) -> Duration {
-        match self.own_failures > 0 && cx.is_shared {
-            true => CLAIM_DELAY_AFTER_FAILURE.mul_f64(1.0 + cx.rng.f64()),
-            false => Duration::ZERO,
-        }
+        let turn = match self.role {
+            _ if self.own_failures == 0 || !cx.is_shared => return Duration::ZERO,
+            KeyRole::Resigning => 2.0,
+            _ => 1.0,
+        };
+        CLAIM_TURN.mul_f64(turn + cx.rng.f64())
     }
 
     fn note_refusals(&mut self, cx: &Context, is_refusal: bool) {

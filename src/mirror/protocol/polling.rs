@@ -155,22 +155,20 @@ impl Protocol {
     }
 
     fn accept(&mut self, mut fetch: Fetch, document: Arc<Document>) {
-        let before = &self.replicas[&fetch.mirror];
-        let mut history = before.history();
         if let Some(environment) = document.environment()
-            && before.environment.as_ref() != Some(&environment)
+            && self.replicas[&fetch.mirror].environment.as_ref() != Some(&environment)
         {
             self.move_key(fetch.key, &environment);
             (fetch.basis, fetch.others) = Default::default();
         }
         let Some(replica) = self.replicas.get_mut(&self.keys[&fetch.key].mirror) else { return };
-        if replica.id != fetch.mirror && replica.knows_copy() {
-            if replica.has_later_copy_than(&fetch, &document) || !replica.has_copy() {
-                return replica.want_fetch_after(PAUSE_BEFORE_HINT);
-            }
-            history = replica.history();
+        // Nothing tells whether the document is later than a copy that the key's new mirror already has.
+        let is_unordered =
+            replica.knows_copy() && replica.fingerprint() != Some(document.fingerprint);
+        if replica.id != fetch.mirror && is_unordered {
+            return replica.want_fetch_after(PAUSE_BEFORE_HINT);
         }
-        replica.accept(&mut self.cx, &fetch, document, history);
+        replica.accept(&mut self.cx, &fetch, document);
         replica.note_check(&mut self.cx, &fetch);
     }
 }

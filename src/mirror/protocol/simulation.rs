@@ -3,7 +3,7 @@
 //! 1. No value goes back at one node. The exceptions are a flag API that was restored, and one that
 //!    twice gave a node an older document which that node had never served.
 //! 2. A node that shares the stored copy never serves an older one than was announced, or than another
-//!    such node has served.
+//!    such node has served. The exception is a copy that a restored store has lost.
 //! 3. Once the faults end, every node and every client has the last edit, even if one node's way to the
 //!    flag API stays broken. The exception is a client whose last answer came from a node that has
 //!    died, and that either polled for itself or gave a time which the other clocks have not reached.

@@ -24,8 +24,8 @@ pub const RENEW_EVERY: Duration = millis(1000);
 /// A poller that has not renewed its lease for this long may be announcing without the store.
 pub const POLLER_SILENT_AFTER: Duration = millis(2000);
 pub const LEASE_EXPIRES_AFTER: Duration = millis(3000);
-/// A node whose own fetches failed lets the others claim the key first, for up to twice this long.
-pub const CLAIM_DELAY_AFTER_FAILURE: Duration = millis(1000);
+/// Nodes take turns of this length to claim a key that has failed.
+pub const CLAIM_TURN: Duration = millis(700);
 /// For renewals. After a restart, the embedded store's copy looks older than it is by this at most.
 pub const DURABLE_EVERY: Duration = Duration::from_mins(1);
 
@@ -68,7 +68,7 @@ const _: () = {
         ms(READ_EVERY) + ms(POLLER_SILENT_AFTER) + ms(READ_LEASE) <= ms(REPEAT_LOCAL_EVENT_AFTER)
     );
     // A node that has not failed sees a free key before one that has may claim it.
-    assert!(2 * ms(READ_EVERY) < ms(CLAIM_DELAY_AFTER_FAILURE));
+    assert!(2 * ms(READ_EVERY) < ms(CLAIM_TURN));
     // A request can wait for the fetch that it causes.
     assert!(ms(PAUSE_WHILE_AWAITED) < ms(CHECK_TIMEOUT));
 };

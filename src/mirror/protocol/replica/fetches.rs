@@ -21,10 +21,8 @@ impl Replica {
     /// main key counts as the one that was wanted early.
     pub fn begin_fetch(&mut self, is_main_key: bool) -> (Version, Vec<Unsettled>) {
         self.demand.wanted_after.take_if(|_| is_main_key);
-        let stored = self.rival.as_ref().map(|rival| {
-            let edition = rival.history.as_ref().map(History::current).unwrap_or_default();
-            (rival.version.clone(), edition)
-        });
+        let stored =
+            self.rival.as_ref().map(|rival| (rival.copy.version.clone(), rival.copy.edition));
         let others = std::mem::take(&mut self.unsettled_elsewhere).into_values().chain(stored);
         (self.copy.as_ref().map(|copy| copy.version.clone()).unwrap_or_default(), others.collect())
     }
@@ -60,7 +58,7 @@ impl Replica {
 
     pub fn judge(&mut self, cx: &Context, document: &Document) -> Verdict {
         let edition = Edition::of(document, cx.time);
-        let own = self.copy.as_ref().map(|copy| &copy.content.history);
+        let own = Some(self.history());
         let rival = self.rival.as_ref().and_then(|rival| rival.history.as_ref());
         let has_other_key = document.environment().is_some_and(|it| Some(it) != self.environment);
         let age = match [own, rival].map(|history| history.map(|it| it.age_of(edition))) {
@@ -87,18 +85,12 @@ impl Replica {
         latest.map(|copy| &copy.version) == entry.map(|entry| &entry.version)
     }
 
-    pub fn history(&self) -> History {
-        self.copy.as_ref().map(|copy| copy.content.history.clone()).unwrap_or_default()
+    pub fn history(&self) -> &History {
+        self.copy.as_ref().map_or(&self.former_history, |copy| &copy.content.history)
     }
 
-    /// `history` is this mirror's, or that of the environment's earlier key.
-    pub fn accept(
-        &mut self,
-        cx: &mut Context,
-        fetch: &Fetch,
-        document: Arc<Document>,
-        mut history: History,
-    ) {
+    pub fn accept(&mut self, cx: &mut Context, fetch: &Fetch, document: Arc<Document>) {
+        let mut history = self.history().clone();
         self.demand.recheck.fetched(Some(document.fingerprint), document.updated_at);
         let edition = Edition::of(&document, cx.time);
         history.accept(edition);

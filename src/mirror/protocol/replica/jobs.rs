@@ -46,8 +46,6 @@ impl Replica {
             (running, Err(cause)) => {
                 if let Running::Upload(upload) = running {
                     cx.actions.push(Action::Remove(self.id, upload.copy.name));
-                    // The clients get it all the same.
-                    self.copy = self.found.take().or(self.copy.take());
                 }
                 let count = failures.saturating_add(1);
                 let retry_at = cx.now + STORE_RETRY.after(count);

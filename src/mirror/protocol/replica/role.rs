@@ -77,9 +77,8 @@ impl Replica {
     fn work_alone(&mut self, cx: &mut Context) {
         if !self.is_alone() {
             self.role = Role::Alone { since: cx.now, fetched_at: None, repeat_at: None };
-            // The node may have been frozen, so what it had found could be very old.
-            let found = self.found.take();
-            self.copy = self.copy.take().or(found);
+            // The store may have taken it, so later copies must build on it.
+            self.copy = self.found.take().or(self.copy.take());
             if !self.is_idle() {
                 self.want_fetch_after(Duration::ZERO);
             }

@@ -37,6 +37,8 @@ pub struct Replica {
     pub(super) rival: Option<Rival>,
     /// The copies that other nodes have reported since the last fetch began.
     pub(super) unsettled_elsewhere: BTreeMap<NodeId, Unsettled>,
+    /// Of the mirror that the environment had under its last client-side key.
+    pub former_history: History,
     pub(super) judge: Judge,
     pub polling: Polling,
     pub(super) demand: Demand,
@@ -94,9 +96,7 @@ pub(super) struct Sighting {
 }
 
 pub(super) struct Rival {
-    /// Of its pieces.
-    pub name: u64,
-    pub version: Version,
+    pub copy: StoredCopy,
     /// `None` if it is damaged.
     pub history: Option<History>,
 }
@@ -229,6 +229,7 @@ impl Replica {
             found: None,
             stored: None,
             rival: None,
+            former_history: History::default(),
             unsettled_elsewhere: BTreeMap::new(),
             judge: Judge::default(),
             polling: Polling::default(),

@@ -24,7 +24,7 @@ impl Replica {
                 copy.is_announced || was_announced || copy.stamp == self.announced.last_stamp;
             Sighting { copy: StoredCopy { is_announced, ..copy.clone() }, since, read_at, is_own }
         });
-        self.rival.take_if(|rival| Some(rival.name) != stored.map(|stored| stored.name));
+        self.rival.take_if(|rival| Some(rival.copy.name) != stored.map(|stored| stored.name));
         self.settle_upload(cx);
         let Some(stored) = stored else { return };
         if let Some(found) = self.found.take() {
@@ -92,8 +92,7 @@ impl Replica {
 
     pub(super) fn set_rival(&mut self, stored: &StoredCopy, history: Option<History>) {
         if self.stored.as_ref().is_some_and(|current| current.copy.name == stored.name) {
-            self.rival =
-                Some(Rival { name: stored.name, version: stored.version.clone(), history });
+            self.rival = Some(Rival { copy: stored.clone(), history });
             self.want_fetch_after(Duration::ZERO);
         }
     }

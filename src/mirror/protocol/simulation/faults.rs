@@ -60,10 +60,9 @@ impl World {
             RestoreStore => {
                 let until = self.now + self.millis(2000..4000);
                 (0..self.nodes.len()).for_each(|index| self.cut_off(index, until));
-                // Answers on their way, and the read leases that they give, end before the restore.
+                // No store is restored within a read lease.
                 self.run_with_edits(super::seconds(3) / 2);
-                self.store = self.backup.clone();
-                self.promises.forget_floors();
+                self.restore_store();
             }
             LoseMessages => self.bus_loss = [0.0, 0.5, 1.0][self.rng.usize(..3)],
             BreakOnePath => self.nodes[index].path = self.broken_path(),

@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use tokio::time::Instant;
+
 use super::flag_api::Edit;
 use crate::mirror::protocol::{MirrorId, NodeId};
 
@@ -14,6 +16,7 @@ pub struct Promises {
     ever_shown: BTreeSet<(NodeId, Edit)>,
     /// Announced, or served by a node that shared it.
     floors: BTreeMap<MirrorId, Edit>,
+    restored_at: Option<Instant>,
 }
 
 impl Promises {
@@ -56,8 +59,11 @@ impl Promises {
         mirror: MirrorId,
         edit: Edit,
         floor: Edit,
+        read_at: Instant,
     ) -> Result<(), String> {
-        self.raise_floor(mirror, edit);
+        if Some(read_at) > self.restored_at {
+            self.raise_floor(mirror, edit);
+        }
         // What follows an allowed step back may be older than the floor too.
         match edit < floor && self.allowed.first().is_none_or(|allowed| edit < *allowed) {
             true => Err(format!("edit {edit} was served from the shared copy after {floor}")),
@@ -65,8 +71,9 @@ impl Promises {
         }
     }
 
-    /// The store has lost what was announced since its backup.
-    pub fn forget_floors(&mut self) {
+    /// The store has lost what was shared since its backup.
+    pub fn note_restore(&mut self, now: Instant) {
+        self.restored_at = Some(now);
         self.floors.clear();
     }
 }

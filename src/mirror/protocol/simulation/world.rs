@@ -165,6 +165,13 @@ impl World {
         self.schedule(self.nodes[index].cut_off_until, self.nodes[index].id, Event::Reconnect);
     }
 
+    pub fn restore_store(&mut self) {
+        self.store = self.backup.clone();
+        self.promises.note_restore(self.now);
+        let waiting = self.nodes.iter_mut().flat_map(|node| &mut node.requests);
+        waiting.for_each(|(.., floor)| *floor = 0);
+    }
+
     /// The node that polls with the first key, and the edit that it has.
     pub fn poller_and_edit(&self) -> (usize, Edit) {
         let poller = self.store.catalog.keys[&KEYS[0]].poller;
@@ -262,17 +269,18 @@ impl World {
             let (greatest, stamp) = node.heard.get(&id).copied().unwrap_or_default();
             let admits =
                 |at| shown.gate.admits(at, now, greatest > shown.time, stamp == shown.stamp);
-            let is_shared = matches!(shown.gate, Gate::Shared { .. });
+            let read_at =
+                if let Gate::Shared { read_at, .. } = shown.gate { Some(read_at) } else { None };
             let admitted = node.requests.extract_if(.., |(_, at, _)| id == current && admits(*at));
             for (client, _, floor) in admitted {
-                let source = Some((node.id, !is_shared));
+                let source = Some((node.id, read_at.is_none()));
                 self.clients[client] = Client { edit: Some(edit), time: shown.time, source };
-                if is_shared {
-                    promises.check_shared(id, edit, floor)?;
+                if let Some(read_at) = read_at {
+                    promises.check_shared(id, edit, floor, read_at)?;
                 }
             }
-            if is_shared && admits(now) {
-                promises.check_shared(id, edit, promises.floor(id))?;
+            if let Some(read_at) = read_at.filter(|_| admits(now)) {
+                promises.check_shared(id, edit, promises.floor(id), read_at)?;
             }
         }
         for (key, report) in node.protocol.keys() {
