@@ -1,6 +1,6 @@
 //! Documents arrive out of order, and no value goes back.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::{Mirrored, Sdk, banner, following, latest_id, until_announced, until_banner};
 use crate::support::{
@@ -26,7 +26,9 @@ async fn the_slow_fetch_of_a_second_key_takes_no_value_back() {
         let setup = flagsmith.mirrored_by(Node::embedded()).set("FLAGCAST_POLL", "100ms");
         let node = setup.config(&table).start().await;
         let (mut stream, mut last) = (following(&node).await, 0);
-        for edit in 1..=8 {
+        // For longer than three of the slow fetches.
+        let until = Instant::now() + Duration::from_secs(4);
+        for edit in (1..).take_while(|_| Instant::now() < until) {
             flagsmith.set_banner_with(UpdatedAt::StandsStill, edit);
             while last < edit {
                 stream.change().await;
