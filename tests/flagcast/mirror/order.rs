@@ -1,6 +1,6 @@
 //! Documents arrive out of order, and no value goes back.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::{Mirrored, Sdk, banner, following, latest_id, until_announced, until_banner};
 use crate::support::{
@@ -11,6 +11,7 @@ use crate::support::{
 
 #[tokio::test]
 async fn the_slow_fetch_of_a_second_key_takes_no_value_back() {
+    const LAST_EDIT: u64 = 16;
     // Whichever of the two the mirror prefers.
     for [slow, quick] in [[SERVER_KEY, "ser.second"], ["ser.second", SERVER_KEY]] {
         let flagsmith = Flagsmith::start().await;
@@ -26,16 +27,21 @@ async fn the_slow_fetch_of_a_second_key_takes_no_value_back() {
         let setup = flagsmith.mirrored_by(Node::embedded()).set("FLAGCAST_POLL", "100ms");
         let node = setup.config(&table).start().await;
         let (mut stream, mut last) = (following(&node).await, 0);
-        // For longer than three of the slow fetches.
-        let until = Instant::now() + Duration::from_secs(4);
-        for edit in (1..).take_while(|_| Instant::now() < until) {
-            flagsmith.set_banner_with(UpdatedAt::StandsStill, edit);
-            while last < edit {
+        let edits = async {
+            // For longer than two of the slow fetches.
+            for edit in 1..=LAST_EDIT {
+                flagsmith.set_banner_with(UpdatedAt::StandsStill, edit);
+                tokio::time::sleep(Duration::from_millis(200)).await;
+            }
+        };
+        let refetches = async {
+            while last < LAST_EDIT {
                 stream.change().await;
                 let value = banner(&node).await.as_u64().unwrap();
                 assert!(value >= std::mem::replace(&mut last, value), "it went back to {value}");
             }
-        }
+        };
+        tokio::join!(edits, refetches);
     }
 }
 

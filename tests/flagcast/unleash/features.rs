@@ -200,7 +200,11 @@ async fn a_few_seconds_of_401_reach_no_sdk() {
 #[tokio::test]
 async fn a_304_brings_back_no_document_that_another_node_has_replaced() {
     let (nats, unleash) = tokio::join!(Nats::start(), Unleash::start());
-    let setup = || unleash.mirrored_by(Node::on(&nats.url(), Backend::Shared));
+    let setup = || {
+        unleash
+            .mirrored_by(Node::on(&nats.url(), Backend::Shared))
+            .set("FLAGCAST_UNLEASH_TOKENS", ALL_PROJECTS)
+    };
     let count = async |node: &Node| {
         names(&get_features(node, ALL_PROJECTS, "", &[SPEC]).await.json()).len()
     };
