@@ -74,6 +74,8 @@ pub struct Key {
     pub rests_since: Instant,
     /// Whether this node has fetched since it became the poller.
     pub has_fetched: bool,
+    /// Its last document needs a second fetch. No backoff delays that, since the flag API answers.
+    pub is_confirming: bool,
     /// How long the flag API took over the last two documents.
     took: [Duration; 2],
     /// Between a half and one, so that keys which fail together don't retry together.
@@ -113,6 +115,7 @@ impl Key {
             fetching: None,
             rests_since: now,
             has_fetched: false,
+            is_confirming: false,
             took: [Duration::ZERO; 2],
             jitter: 1.0,
             own_failures: 0,
@@ -149,6 +152,7 @@ impl Key {
 
     pub fn end_fetch(&mut self, cx: &mut Context, took: Duration) {
         (self.fetching, self.rests_since, self.has_fetched) = (None, cx.now, true);
+        self.is_confirming = false;
         (self.took, self.jitter) = ([took, self.took[0]], 0.5 + cx.rng.f64() / 2.0);
     }
 

@@ -134,7 +134,7 @@ impl Protocol {
                 return replica.want_fetch_after(PAUSE_BEFORE_HINT);
             }
             Ok(document) => match replica.judge(cx, &document) {
-                Verdict::Unconfirmed => return,
+                Verdict::Unconfirmed => return key.is_confirming = true,
                 Verdict::Stale => Cause::Stale.with(
                     "it gives a document that was already replaced, as a cache or a lagging replica does",
                 ),
@@ -182,7 +182,7 @@ fn pause(cx: &Context, key: &Key, replica: &Replica, is_spare: bool) -> Duration
         true => pause.max(took),
         false => pause.max(took * PAUSE_PER_FETCH),
     });
-    if key.checks.failures > 0 {
+    if key.checks.failures > 0 && !key.is_confirming {
         key.pause_after_failure(poll, !replica.is_idle() || !replica.has_copy())
     } else if is_spare {
         poll.max(SPARE_KEY_POLL)

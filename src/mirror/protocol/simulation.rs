@@ -81,6 +81,21 @@ fn a_fresh_poller_waits_for_a_reader_that_is_cut_off() {
 }
 
 #[test]
+fn an_edit_with_an_older_time_is_found_within_one_retry_after_an_outage() {
+    for_each_seed(0..300, 10, |world| {
+        (0..3).for_each(|node| world.configure(node, &world::KEYS[..1]));
+        world.run_with_edits(seconds(3));
+        world.nodes.iter_mut().for_each(|node| node.path = Path::Down);
+        let outage = world.millis(6000..30_000);
+        world.run(outage);
+        world.api.edit();
+        world.api.backdated = Some(world.api.current);
+        world.nodes.iter_mut().for_each(|node| node.path = Path::Well);
+        world.run(seconds(4));
+    });
+}
+
+#[test]
 fn a_restored_flag_api_is_followed_after_two_minutes() {
     for_each_seed(0..300, 100, |world| {
         world.api.time_moves = true;

@@ -36,6 +36,8 @@ pub struct FlagApi {
     pub time_moves: bool,
     /// The first edit with the second client-side key.
     pub rekeyed_at: Option<Edit>,
+    /// This edit has an older time than those before it.
+    pub backdated: Option<Edit>,
     pub revoked: Option<KeyDigest>,
 }
 
@@ -75,6 +77,7 @@ impl FlagApi {
         type Parsed = BTreeMap<(Edit, &'static str, u64), Arc<Document>>;
         static PARSED: LazyLock<Mutex<Parsed>> = LazyLock::new(Mutex::default);
         let (key, time) = (self.client_key(edit), 1000 + if self.time_moves { edit } else { 0 });
+        let time = if self.backdated == Some(edit) { 999 } else { time };
         let parse = || {
             let json = json!({
                 "api_key": key, "name": edit.to_string(), "updated_at": time,
