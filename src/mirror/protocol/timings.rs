@@ -46,8 +46,9 @@ pub const LONGEST_PAUSE_AFTER_FAILURE: Duration = millis(3000);
 pub const PAUSE_BEFORE_HINT: Duration = millis(100);
 /// Before the fetch that may confirm a document with an older time.
 pub const PAUSE_BEFORE_CONFIRMATION: Duration = millis(250);
-/// However many requests wait for a fetch.
-pub const PAUSE_WHILE_AWAITED: Duration = millis(1000);
+/// However many requests wait for a fetch. Nodes that lose the store together poll in step, so a
+/// refetch comes just after a fetch, and waits out all of this.
+pub const PAUSE_WHILE_AWAITED: Duration = millis(500);
 /// Unleash also answers 401 when its own look-up of a token fails.
 pub const KEY_REFUSED_AFTER: Duration = millis(30_000);
 
