@@ -31,11 +31,16 @@ async fn a_server_key_is_rotated_without_a_restart() {
 
     flagsmith.set_server_keys(&["ser.next"]);
     flagsmith.set_banner("new");
+    // Once the mirror polls with the next key, this one would be tried only after a minute.
+    until_status(&node, |it| it["fault"]["cause"] == "key_refused").await;
     std::fs::write(&file, format!("{SERVER_KEY}\nser.next\n")).unwrap();
     sdk.until_banner(&node, "new").await;
     let entries = async || node.get("/health/mirrors").await.json()["mirrors"].take();
-    let both = entries().await;
-    assert_eq!([0, 1].map(|index| both[index]["fault"].is_null()), [false, true]);
+    eventually("only the old key has a fault", async || {
+        let both = entries().await;
+        [0, 1].map(|index| both[index]["fault"].is_null()) == [false, true]
+    })
+    .await;
     std::fs::write(&file, "ser.next").unwrap();
     eventually("one key is left", async || entries().await[1].is_null()).await;
     flagsmith.set_banner("newer");
